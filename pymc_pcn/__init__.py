@@ -1,0 +1,1 @@
+"""Function-space MCMC for latent Gaussian fields in PyMC."""
