@@ -1,0 +1,109 @@
+"""Conversion and checking of what users pass to a basis."""
+
+import numbers
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pymc.gp.cov import BaseCovariance
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_pcn.bases.graphs import evaluate, is_constant, shape_of
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def finite_array(values: Any, name: str) -> np.ndarray:
+    """Return a float64 copy of anything array-like, refusing NaN and infinity."""
+    if not is_constant(values):
+        raise TypeError(f"`{name}` must be fixed numbers, not a random variable or pm.Data.")
+    if isinstance(values, Variable):
+        values = evaluate(values)
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        array = np.array(np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be an array of real numbers: {error}") from error
+    if not np.isfinite(array).all():
+        first = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
+        raise ValueError(
+            f"`{name}` holds NaN or infinite values, the first at index {first}. "
+            "Remove or replace them."
+        )
+    return array
+
+
+def array_or_graph(values: Any, name: str) -> np.ndarray | TensorVariable:
+    """Return a checked array, or the graph itself when its value can change."""
+    if is_constant(values):
+        return finite_array(values, name)
+    if isinstance(values, SharedVariable):
+        finite_array(values.get_value(), name)
+    return values
+
+
+def as_points(values: Any, name: str, n_columns: int | None) -> np.ndarray | TensorVariable:
+    """Return inputs as a float64 matrix with one point a row."""
+    points = array_or_graph(values, name).astype("float64")
+    shape = shape_of(points)
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise ValueError(
+            f"`{name}` must have shape (n_points, n_dimensions) or (n_points,) with at least one "
+            f"point, but has shape {shape}."
+        )
+    found = shape[1] if len(shape) == 2 else 1
+    if n_columns is not None and found != n_columns:
+        raise ValueError(
+            f"`{name}` has shape {shape}, so {found} column(s), but the covariance function has "
+            f"input_dim={n_columns}. Give one point a row and one column for each dimension."
+        )
+    return points if len(shape) == 2 else points[:, None]
+
+
+def positive_integer(value: Any, name: str) -> int:
+    """Return `value` as an int, refusing anything but a whole number above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+    return int(value)
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Return `value` as a float, refusing anything but one finite number above zero."""
+    number = finite_array(value, name)
+    if number.ndim or number <= 0:
+        raise ValueError(f"`{name}` must be one positive number, not {value!r}.")
+    return float(number)
+
+
+def require_covariance_function(cov: Any) -> None:
+    """Refuse anything that is not a ``pm.gp.cov`` function."""
+    if not isinstance(cov, BaseCovariance):
+        raise TypeError(
+            "`cov` must be a covariance function such as pm.gp.cov.Matern52(2, ls=0.3), not "
+            f"{type(cov).__name__}. For a covariance matrix use DenseBasis(matrix), without X."
+        )
+
+
+def require_memory(n_floats: int, what: str, remedy: str) -> None:
+    """Refuse, before allocating, a job that needs more memory than this process can ever get."""
+    needed, limit = 8 * n_floats, _memory_limit()
+    if needed > limit:
+        raise MemoryError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB, but the limit here is "
+            f"{limit / 2**30:,.1f} GiB. {remedy}"
+        )
+
+
+def _memory_limit() -> int:
+    limits = [2**40]  # for systems that report nothing
+    with suppress(AttributeError, OSError, ValueError):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

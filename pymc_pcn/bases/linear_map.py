@@ -1,0 +1,61 @@
+"""A matrix-free linear map as a PyTensor Op."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from pytensor.graph.op import Op
+from pytensor.tensor import TensorVariable
+
+from pymc_pcn.bases.numpy_op import NumPyOp
+
+
+class Transform(Protocol):
+    """A fixed, picklable linear map in float64. Both methods return new arrays."""
+
+    shape: tuple[int, ...]
+    n_modes: int
+
+    def apply(self, coeffs: np.ndarray) -> np.ndarray:
+        """Map ``(..., n_modes)`` to ``(..., *shape)``."""
+
+    def adjoint(self, field: np.ndarray) -> np.ndarray:
+        """Map ``(..., *shape)`` to ``(..., n_modes)``."""
+
+
+class LinearMap(NumPyOp):
+    """Apply `transform` in a graph, or its adjoint if `transposed`."""
+
+    __props__ = ("transform", "transposed")
+
+    def __init__(self, transform: Transform, transposed: bool = False) -> None:
+        self.transform = transform
+        self.transposed = transposed
+
+    def compute(self, x: np.ndarray) -> np.ndarray:
+        return self.transform.adjoint(x) if self.transposed else self.transform.apply(x)
+
+    def output_shape(self, shape: tuple) -> tuple:
+        source, target = (self.transform.n_modes,), tuple(self.transform.shape)
+        if self.transposed:
+            source, target = target, source
+        core = shape[-len(source) :]
+        if len(core) < len(source) or any(
+            isinstance(found, int) and found != n for found, n in zip(core, source, strict=True)
+        ):
+            raise ValueError(f"{self} needs an input whose shape ends in {source}, not {shape}.")
+        return (*shape[: -len(source)], *target)
+
+    def vjp(self, x: TensorVariable, cotangent: TensorVariable) -> TensorVariable:
+        return LinearMap(self.transform, not self.transposed)(cotangent)
+
+    def pushforward(self, inputs: Sequence, outputs: Sequence, tangents: Sequence) -> list:
+        return [self(tangents[0])]
+
+    if not hasattr(Op, "pushforward"):  # PyTensor 2
+
+        def R_op(self, inputs: Sequence, tangents: Sequence) -> list:
+            return [None if tangents[0] is None else self(tangents[0])]
+
+    def __str__(self) -> str:
+        return f"LinearMap{{{type(self.transform).__name__}{'.T' if self.transposed else ''}}}"

@@ -1,0 +1,1 @@
+"""Declare the prior and the forward model, and read a PyMC graph."""
