@@ -1,0 +1,137 @@
+"""Whittle–Matérn fields on a finite-element mesh."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from pytensor.tensor import TensorVariable
+from scipy import special
+from scipy.sparse.linalg import eigsh
+
+from pymc_pcn.bases import checks
+from pymc_pcn.bases.graphs import is_constant, shape_of
+from pymc_pcn.bases.matrix import MatrixBasis, fix_signs
+
+_DEFAULT_RANK = 256
+_MAX_TRUNCATION = 0.05
+
+
+class MeshBasis(MatrixBasis):
+    """The Whittle–Matérn field ``(κ² - Δ)^((ν + d/2) / 2) u ∝ white noise`` on a mesh.
+
+    The modes solve ``stiffness φ = μ mass φ`` and are orthonormal under `mass`. Their variances
+    are the Matérn spectral density at ``|ω|² = μ``. Far from the boundary the covariance is thus
+    ``variance * Matern(dim, nu, ls)``; within about `ls` of it, the boundary condition built into
+    the matrices shows. The field has one value for each degree of freedom.
+
+    Parameters
+    ----------
+    stiffness, mass
+        Sparse symmetric matrices of ``∫ ∇u·∇v`` and ``∫ u v``. As assembled they give a Neumann
+        boundary; restrict both to the interior nodes for a Dirichlet one.
+    dim
+        Dimension ``d`` of the domain: 2 for a plane region or a surface.
+    nu
+        Smoothness, a fixed positive number.
+    ls, variance
+        Lengthscale, with ``κ = sqrt(2ν) / ls``, and variance. Either may be a random variable.
+    rank
+        Number of modes, smoothest first. By default 256, or all on a smaller mesh.
+    """
+
+    def __init__(
+        self,
+        stiffness: Any,
+        mass: Any,
+        *,
+        dim: int,
+        nu: float,
+        ls: float | TensorVariable,
+        variance: float | TensorVariable = 1.0,
+        rank: int | None = None,
+    ) -> None:
+        stiffness, mass = _as_sparse(stiffness, "stiffness"), _as_sparse(mass, "mass")
+        if stiffness.shape != mass.shape:
+            raise ValueError(
+                f"`stiffness` has shape {stiffness.shape} but `mass` has {mass.shape}. Assemble "
+                "both on the same degrees of freedom."
+            )
+        if mass.diagonal().min() <= 0 or mass.sum() <= 1e-10 * mass.trace():
+            raise ValueError(
+                "`mass` is not positive definite. Pass the stiffness matrix first and the mass "
+                "matrix second, and remove nodes that belong to no element."
+            )
+        half_dim, nu = checks.positive_integer(dim, "dim") / 2, checks.positive_number(nu, "nu")
+        length, amplitude = _as_scalar(ls, "ls"), _as_scalar(variance, "variance")
+        n = mass.shape[0]
+        wanted = _DEFAULT_RANK if rank is None else checks.positive_integer(rank, "rank")
+        frequencies, modes = _laplacian_modes(stiffness, mass, min(wanted, n))
+
+        spread = length**2 * frequencies / (2 * nu)
+        peak = (2 * np.pi / nu) ** half_dim * special.poch(nu, half_dim) * length ** (2 * half_dim)
+        super().__init__(modes, amplitude * peak * (1 + spread) ** -(nu + half_dim))
+
+        if rank is None and wanted < n and is_constant(length):
+            # The share of the spectral density beyond the last mode's frequency.
+            lost = special.betainc(nu, half_dim, 1 / (1 + spread[-1]))
+            if lost > _MAX_TRUNCATION:
+                warnings.warn(
+                    f"The {wanted} modes of this MeshBasis leave out about {lost:.0%} of the "
+                    f"variance. Raise `rank`, or pass rank={wanted} to accept that.",
+                    stacklevel=2,
+                )
+
+
+def _as_scalar(value: Any, name: str) -> Any:
+    if is_constant(value):
+        return checks.positive_number(value, name)
+    if value.ndim:
+        raise ValueError(f"`{name}` must be a scalar, but has shape {shape_of(value)}.")
+    return value.astype("float64")
+
+
+def _as_sparse(matrix: Any, name: str) -> scipy.sparse.csc_array:
+    values = matrix if scipy.sparse.issparse(matrix) else checks.finite_array(matrix, name)
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or 0 in values.shape:
+        raise ValueError(f"`{name}` must be a square matrix, but has shape {values.shape}.")
+    sparse = scipy.sparse.csc_array(values, dtype=np.float64)
+    if not np.isfinite(sparse.data).all():
+        raise ValueError(f"`{name}` holds NaN or infinite values. Check for degenerate elements.")
+    if abs(sparse - sparse.T).max() > 1e-6 * abs(sparse).max():
+        raise ValueError(
+            f"`{name}` is not symmetric. For a Dirichlet boundary remove its rows and columns "
+            "from both matrices, rather than overwriting rows."
+        )
+    return sparse
+
+
+def _laplacian_modes(stiffness: Any, mass: Any, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `rank` smallest eigenvalues, increasing, with `mass`-orthonormal modes."""
+    n = mass.shape[0]
+    if stiffness.diagonal().min() <= 0:
+        raise ValueError(
+            "`stiffness` must have a positive diagonal. Pass the matrix of ∫ ∇u·∇v, which is "
+            "minus the Laplacian."
+        )
+    dense = 4 * rank > n
+    checks.require_memory(
+        5 * n * (n if dense else rank),
+        f"A MeshBasis of {rank:,} modes on {n:,} nodes",
+        "Lower `rank` or coarsen the mesh.",
+    )
+    finest = stiffness.trace() / mass.trace()
+    if dense:
+        values, vectors = scipy.linalg.eigh(stiffness.toarray(), mass.toarray())
+    else:
+        # The shift is just below zero, which is an eigenvalue under a Neumann boundary.
+        start = np.random.default_rng(0).standard_normal(n)
+        values, vectors = eigsh(stiffness, rank, mass, sigma=-finest / n**2, v0=start)
+    if values.min() < -1e-6 * finest:
+        raise ValueError(
+            f"`stiffness` is not positive semi-definite: it has the eigenvalue {values.min():.3g}. "
+            "Pass the matrix of ∫ ∇u·∇v."
+        )
+    order = np.argsort(values)[:rank]
+    return np.maximum(values[order], 0.0), fix_signs(vectors[:, order])
