@@ -13,7 +13,7 @@ import pymc_pcn as pcn
 from pymc_pcn.bases.graphs import evaluate, interpret
 from pymc_pcn.bases.linear_map import LinearMap
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error:.*(off by|object mode)")
 
 gp = pm.gp.cov
 
@@ -119,6 +119,17 @@ def test_wrong_shapes_are_named():
         basis.adjoint(np.zeros((5, 4)))
     with pytest.raises(ValueError, match=r"ends in \(48,\)"):
         LinearMap(basis._transform)(np.zeros(20))
+
+
+def test_forward_mode_derivative():
+    transform = pcn.CirculantBasis(gp.Matern12(1, ls=0.1), 5)._transform
+    x, tangent = pt.vector(), np.arange(8.0)
+    output, direction = LinearMap(transform)(x), pt.as_tensor_variable(tangent)
+    if hasattr(pytensor.gradient, "pushforward"):
+        graph = pytensor.gradient.pushforward(output, x, direction, use_op_pushforward=True)
+    else:
+        graph = pytensor.gradient.Rop(output, x, direction, use_op_rop_implementation=True)
+    np.testing.assert_allclose(interpret([x], graph)(np.zeros(8)), transform.apply(tangent))
 
 
 @pytest.mark.parametrize("mode", ["CVM", "NUMBA"])

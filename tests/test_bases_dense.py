@@ -78,6 +78,16 @@ def test_random_parameters_on_a_singular_kernel():
         pcn.DenseBasis(gp.ExpQuad(1, ls=ell), X, rank=3)
 
 
+def test_inputs_far_from_the_origin():
+    seconds = np.linspace(0, 7200, 30)[:, None]
+    expected = np.exp(-0.5 * ((seconds - seconds.T) / 3600) ** 2)
+    fixed = pcn.DenseBasis(gp.ExpQuad(1, ls=np.float64(3600)), 1.7e9 + seconds)
+    np.testing.assert_allclose(covariance_of(fixed), expected, atol=1e-9)
+    ell = pt.dscalar()
+    L = factor_of(pcn.DenseBasis(gp.ExpQuad(1, ls=ell), 1.7e9 + seconds), [ell])(3600.0)
+    np.testing.assert_allclose(L @ L.T, expected, atol=2e-8)
+
+
 def test_follows_set_data():
     with pm.Model():
         factor = factor_of(pcn.DenseBasis(COV, pm.Data("X", [0.0, 1.0])), [])

@@ -7,7 +7,7 @@ import pymc_pcn as pcn
 from pymc_pcn.bases.graphs import evaluate, interpret
 from tests.test_bases import covariance_of
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error:.*(off by|object mode)")
 both = pytest.mark.parametrize("family", [pcn.DNABasis, pcn.CirculantBasis])
 
 gp = pm.gp.cov

@@ -28,8 +28,9 @@ def joint_covariance(model, outputs, given=()):
         (gp.Matern32(1, ls=0.3), X, {"weights": [1, 2, 3, 4, 5]}),
         (gp.Matern32(1, ls=0.3), np.repeat(X, 2, axis=0), {}),
         (gp.ExpQuad(1, ls=0.3), np.linspace(0, 1, 200)[:, None], {}),
+        (gp.Matern32(1, ls=0.3) + gp.Linear(1, c=0.0), X, {}),
     ],
-    ids=["plain", "weighted", "duplicated", "fine"],
+    ids=["plain", "weighted", "duplicated", "fine", "non-stationary"],
 )
 def test_dense_has_the_joint_law_of_the_process(cov, X, kwargs):
     with pm.Model() as model:
@@ -85,7 +86,8 @@ def test_grid_has_the_covariance_between_nodes(family):
 
 
 @pytest.mark.parametrize("kind", ["dense", "grid"])
-def test_posterior_predictive_from_coefficients_alone(kind):
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param(None, marks=pytest.mark.slow)])
+def test_posterior_predictive_from_coefficients_alone(kind, mode):
     nodes, n = np.linspace(0, 1, 5)[:, None], 400
     with pm.Model(coords={"site": ["node", "far"]}):
         ell, b = pm.Uniform("ell", 0.1, 0.3), pm.Normal("b")
@@ -103,7 +105,7 @@ def test_posterior_predictive_from_coefficients_alone(kind):
         )
         pcn.conditional("g", f, [0.75, 50.0 if kind == "dense" else 1.0], dims="site")
         result = pm.sample_posterior_predictive(
-            trace, var_names=["g"], random_seed=1, progressbar=False
+            trace, var_names=["g"], random_seed=1, progressbar=False, compile_kwargs={"mode": mode}
         )
     g = result.posterior_predictive["g"][0]
     np.testing.assert_allclose(g.sel(site="node"), draws[3][:, 3], atol=1e-3)

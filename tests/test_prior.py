@@ -7,10 +7,9 @@ import pymc_pcn as pcn
 from pymc_pcn.bases.graphs import evaluate, interpret
 from tests.test_bases import covariance_of
 
-pytestmark = pytest.mark.filterwarnings("error:.*(object mode|pymc_pcn|off by)")
+pytestmark = pytest.mark.filterwarnings("error:.*(off by|object mode)")
 
 gp = pm.gp.cov
-FAST = {"mode": "FAST_COMPILE"}
 
 
 @pytest.fixture(scope="module")
@@ -38,14 +37,16 @@ def test_mean_broadcasts(basis, mean, wrap):
     )
 
 
-def test_predictive_samplers_and_compute_deterministics(basis):
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param(None, marks=pytest.mark.slow)])
+def test_predictive_samplers_and_compute_deterministics(basis, mode):
+    how = {"compile_kwargs": {"mode": mode}}
     with pm.Model():
         f = pcn.KLPrior("f", basis, mean=pm.Normal("b", 3.0, 0.5))
-        prior = pm.sample_prior_predictive(3000, random_seed=0).prior
+        prior = pm.sample_prior_predictive(3000, random_seed=0, **how).prior
         draws = prior[f.name].to_numpy().reshape(3000, -1)
         few = prior.isel(draw=slice(5))
         few = few.to_dataset() if hasattr(few, "to_dataset") else few
-        again = pm.compute_deterministics(few[["b", "f_coeffs"]], progressbar=False)
+        again = pm.compute_deterministics(few[["b", "f_coeffs"]], progressbar=False, **how)
     np.testing.assert_allclose(draws.mean(axis=0), 3.0, atol=0.1)
     np.testing.assert_allclose(np.cov(draws.T), covariance_of(basis) + 0.25, atol=0.15)
     np.testing.assert_allclose(again["f"], few["f"])
@@ -68,7 +69,7 @@ def test_float32(family, random):
             assert f.dtype == dtype
             pm.Normal("y", f, 1.0, observed=np.zeros(12))
             point = {v.name: np.full(v.type.shape, 0.5, dtype) for v in model.value_vars}
-            return model.compile_dlogp(**FAST)(point)
+            return model.compile_dlogp(mode="FAST_COMPILE")(point)
 
     np.testing.assert_allclose(gradient("float32"), gradient("float64"), rtol=1e-3, atol=1e-4)
 

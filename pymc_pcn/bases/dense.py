@@ -7,12 +7,20 @@ import pytensor.tensor as pt
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import ArrayLike
+from pymc.gp import cov as gp
 from pymc.gp.cov import BaseCovariance
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases import checks
-from pymc_pcn.bases.graphs import as_floatX, evaluate, is_constant, safe_sqrt, shape_of
+from pymc_pcn.bases.graphs import (
+    as_floatX,
+    evaluate,
+    is_constant,
+    random_parameters,
+    safe_sqrt,
+    shape_of,
+)
 from pymc_pcn.bases.matrix import MatrixBasis, fix_signs
 
 # Fraction of the mean variance added to the diagonal before a Cholesky factorisation.
@@ -64,9 +72,11 @@ class DenseBasis(MatrixBasis):
         if X is not None:
             checks.require_covariance_function(cov)
             self._cov = cov
-            self._X = checks.as_points(X, "X", getattr(cov, "input_dim", None))
-            n = shape_of(self._X)[0]
+            points = checks.as_points(X, "X", getattr(cov, "input_dim", None))
+            n = shape_of(points)[0]
             _require_memory(n)
+            self._origin = _origin(cov, points)
+            self._X = points - self._origin
             matrix = pt.as_tensor_variable(self._cov(self._X))
         else:
             matrix = _as_square_matrix(cov)
@@ -96,7 +106,7 @@ class DenseBasis(MatrixBasis):
                 "This DenseBasis was built from a matrix, which says nothing about new inputs. "
                 "Build it as DenseBasis(cov, X) from a covariance function."
             )
-        points = checks.as_points(Xnew, "Xnew", shape_of(self._X)[1])
+        points = checks.as_points(Xnew, "Xnew", shape_of(self._X)[1]) - self._origin
         n_new = shape_of(points)[0]
         checks.require_memory(
             _MATRICES_HELD * n_new * (n_new + self.shape[0]),
@@ -123,6 +133,24 @@ def _require_memory(n: int) -> None:
         f"A DenseBasis on {n:,} points",
         "Use DNABasis or CirculantBasis on a grid, MeshBasis on a mesh, or pm.gp.HSGP.",
     )
+
+
+def _origin(cov: BaseCovariance, points: np.ndarray | TensorVariable) -> np.ndarray:
+    """Return a shift of the inputs that leaves the covariance unchanged and makes it accurate.
+
+    PyMC finds distances as ``x² - 2xy + y²``. For years or map coordinates the rounding in that
+    is enough to make a smooth kernel indefinite.
+    """
+    if not _ignores_shifts(cov) or (not is_constant(points) and random_parameters(points)):
+        return np.zeros(shape_of(points)[1])
+    return (points if isinstance(points, np.ndarray) else evaluate(points)).mean(axis=0)
+
+
+def _ignores_shifts(cov: Any) -> bool:
+    if isinstance(cov, gp.Combination):
+        kernels = (term for term in cov._factor_list if isinstance(term, BaseCovariance))
+        return all(map(_ignores_shifts, kernels))
+    return isinstance(cov, gp.Stationary | gp.Constant | gp.WhiteNoise)
 
 
 def _as_square_matrix(cov: Any) -> np.ndarray | TensorVariable:

@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, walk
 from pytensor.tensor import TensorVariable
+
+try:
+    from pytensor.compile.rewriting import inline_ofg_node
+except ImportError:  # PyTensor 2
+    from pytensor.tensor.rewriting.ofg import inline_ofg_node
 
 
 @node_rewriter([pt.clip])
@@ -20,9 +27,15 @@ def _clip_with_ufuncs(fgraph: Any, node: Any) -> list[TensorVariable]:
     return [pt.minimum(pt.maximum(x, low), high).astype(node.outputs[0].dtype)]
 
 
+@node_rewriter([OpFromGraph])
+def _inline(fgraph: Any, node: Any) -> list[TensorVariable]:
+    # Left in place, an inner graph such as white noise's `diag` compiles itself.
+    return inline_ofg_node(node)
+
+
 def interpret(inputs: Sequence[Variable], outputs: Any) -> Callable[..., Any]:
     """Return a function that runs a graph in NumPy, for graphs too short-lived to compile."""
-    mode = Mode(linker="py", optimizer=in2out(_clip_with_ufuncs))
+    mode = Mode(linker="py", optimizer=in2out(_clip_with_ufuncs, _inline))
     return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
 
 
@@ -36,6 +49,19 @@ def is_constant(value: Any) -> bool:
     return not isinstance(value, Variable) or all(
         isinstance(root, Constant) for root in graph_inputs([value])
     )
+
+
+def _is_random(variable: Variable) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def random_parameters(graph: TensorVariable) -> list[TensorVariable]:
+    """Return the random variables that `graph` reads directly."""
+
+    def parents(variable: Variable) -> list[Variable]:
+        return [] if variable.owner is None or _is_random(variable) else variable.owner.inputs
+
+    return [variable for variable in walk([graph], parents) if _is_random(variable)]
 
 
 def shape_of(value: np.ndarray | TensorVariable) -> tuple[int, ...]:

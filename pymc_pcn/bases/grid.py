@@ -82,7 +82,7 @@ class GridBasis(Basis):
     @property
     def points(self) -> np.ndarray:
         """Coordinates of the nodes, one a row, in the order of ``field.ravel()``."""
-        axes = [np.linspace(*ends, n) for ends, n in zip(self.bounds, self.shape, strict=True)]
+        axes = [np.linspace(a, b, n) for (a, b), n in zip(self.bounds, self.shape, strict=True)]
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
     def error_graph(self) -> TensorVariable:

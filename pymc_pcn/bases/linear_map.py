@@ -36,7 +36,8 @@ class LinearMap(NumPyOp):
         return self.transform.adjoint(x) if self.transposed else self.transform.apply(x)
 
     def output_shape(self, shape: tuple) -> tuple:
-        source, target = (self.transform.n_modes,), tuple(self.transform.shape)
+        source: tuple[int, ...] = (self.transform.n_modes,)
+        target = tuple(self.transform.shape)
         if self.transposed:
             source, target = target, source
         core = shape[-len(source) :]

@@ -8,12 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.gp import cov as gp
-from pymc.logprob.abstract import MeasurableOp
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import walk
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases.graphs import interpret, is_constant
+from pymc_pcn.bases.graphs import interpret, is_constant, random_parameters
 
 _PRIOR_DRAWS = 200
 # A grid is padded for ranges up to this quantile of their prior.
@@ -37,7 +34,7 @@ class StationaryKernel:
         corners = np.vstack([np.zeros(len(low)), np.diag(high - low)])
         at_corners = self.at_lags(corners)
         self.is_fixed = is_constant(at_corners)
-        self._parameters = _random_parameters(at_corners)
+        self._parameters = random_parameters(at_corners)
         self._cases = self._long_range_draws(at_corners) if self._parameters else [()]
         self._require_stationary(low, high)
 
@@ -114,19 +111,6 @@ def _has_density(cov: Any, n_axes: int) -> bool:
     )
 
 
-def _is_random(variable: Variable) -> bool:
-    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
-
-
-def _random_parameters(graph: TensorVariable) -> list[TensorVariable]:
-    """Return the random variables that `graph` reads directly."""
-
-    def parents(variable: Variable) -> list[Variable]:
-        return [] if variable.owner is None or _is_random(variable) else variable.owner.inputs
-
-    return [variable for variable in walk([graph], parents) if _is_random(variable)]
-
-
 def _prior_draws(parameters: list[TensorVariable]) -> list[np.ndarray]:
     # The seed is fixed because the draws decide the number of coefficients.
     try:
@@ -137,5 +121,5 @@ def _prior_draws(parameters: list[TensorVariable]) -> list[np.ndarray]:
 
 def _starting_point(parameter: TensorVariable) -> np.ndarray:
     point = support_point(parameter).astype(parameter.dtype)
-    parents = _random_parameters(point)
+    parents = random_parameters(point)
     return np.asarray(interpret(parents, point)(*map(_starting_point, parents)))

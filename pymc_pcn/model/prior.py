@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.checks import array_or_graph
-from pymc_pcn.bases.graphs import as_floatX, shape_of
+from pymc_pcn.bases.graphs import as_floatX, evaluate, shape_of
 
 
 def KLPrior(
@@ -100,7 +100,7 @@ def as_dims(
                 f"The model has no dimension {dim!r}. Declare it, as in "
                 f"pm.Model(coords={{{dim!r}: range({size})}})."
             )
-        length = int(model.dim_lengths[dim].eval(mode="FAST_COMPILE"))
+        length = int(evaluate(model.dim_lengths[dim]))
         if length != size:
             raise ValueError(
                 f"Dimension {dim!r} has length {length}, but that axis of {name!r} has {size} "
