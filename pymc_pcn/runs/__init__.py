@@ -1,0 +1,6 @@
+"""Long runs: checkpoints that survive a kill, and chains spread over a cluster."""
+
+from pymc_pcn.runs.driver import sample
+from pymc_pcn.runs.files import CheckpointError
+
+__all__ = ["CheckpointError", "sample"]
