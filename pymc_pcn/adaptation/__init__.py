@@ -1,0 +1,1 @@
+"""Learning a reference measure and step sizes. Arrays in, arrays out."""

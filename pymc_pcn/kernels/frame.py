@@ -1,0 +1,119 @@
+"""Conversion between coefficients and the lifted vectors that kernels work on.
+
+For a reference with directions W and variances d, z is (a, y) and
+
+    ξ = m + Wᵀ (sqrt(d) a) + (I - WᵀW) y.
+
+The part of y along W has no effect on anything. If W spans the space, there is no y.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.kernels.lifted import Geometry, Site, complete
+from pymc_pcn.kernels.reference import Reference, embed, project
+
+
+@dataclass(eq=False)
+class Position:
+    """Where a chain stands, and what the potential returned there."""
+
+    coeffs: np.ndarray
+    field: np.ndarray
+    potential: float
+    memo: np.ndarray
+
+
+class Frame:
+    """The standardised coordinates of one reference under one basis.
+
+    ``gradient`` says where ∇Ψ acts: nowhere (None), on the reference's directions ("active"),
+    or on every coordinate ("all").
+    """
+
+    def __init__(self, reference: Reference, field_map: FieldMap, gradient: str | None) -> None:
+        self.reference, self.field_map, self.gradient = reference, field_map, gradient
+        self.directions = reference.directions
+        self.rank = reference.variances.size
+        self.n_tail = 0 if self.rank == field_map.n_modes else field_map.n_modes
+        self.size = self.rank + self.n_tail
+        self.sds = np.sqrt(reference.variances)
+        self.centre = field_map(reference.mean)
+        self.slope = self._split(reference.mean)
+        self.slope[: self.rank] *= self.sds
+        n_kicked = {None: 0, "active": self.rank, "all": self.size}[gradient]
+        self.scales = np.concatenate([self.sds, np.ones(self.n_tail)])[:n_kicked]
+        self._kicked = None if gradient == "all" and not field_map.is_dense else self._images()
+
+    def _split(self, rows: np.ndarray) -> np.ndarray:
+        """Coordinates along the directions, followed by what is at right angles to them."""
+        along = project(self.directions, rows)
+        if not self.n_tail:
+            return along.copy()
+        return np.concatenate([along, rows - embed(self.directions, along)], axis=-1)
+
+    def _join(self, along: np.ndarray, tail: np.ndarray) -> np.ndarray:
+        if not self.n_tail:
+            return embed(self.directions, along)
+        return tail + embed(self.directions, along - project(self.directions, tail))
+
+    def _images(self) -> np.ndarray:
+        if not self.scales.size:
+            return np.empty((0, self.field_map.size))
+        if self.scales.size == self.rank:
+            return self.field_map.images(self.directions)
+        return np.ascontiguousarray(self._split(self.field_map.images().T).T)
+
+    def geometry(self, params: np.ndarray, spectrum: np.ndarray) -> Geometry:
+        images = _MatrixFreeImages(self) if self._kicked is None else self._kicked
+        excess = self.reference.variances - 1
+        if not excess.any():
+            excess = excess[:0]
+        return Geometry(self.centre, self.slope, excess, images, self.scales, spectrum, params)
+
+    def site(self, position: Position, geometry: Geometry) -> Site:
+        z = self._split(position.coeffs - self.reference.mean)
+        z[: self.rank] /= self.sds
+        site = Site(
+            np.concatenate([z, position.field - self.centre]),
+            position.field.copy(),
+            position.memo.copy(),
+            np.empty(self.scales.size),
+            np.array([position.potential, np.nan]),
+            np.empty(self.size),
+        )
+        complete(site, geometry)
+        return site
+
+    def lift(self, noise: np.ndarray) -> np.ndarray:
+        """Lifted vectors for rows of white noise: one matrix product serves many transitions."""
+        # Projecting the noise, where a fresh draw of `a` would do, makes the chain independent
+        # of the signs that an eigensolver gave to the directions.
+        along = project(self.directions, noise)
+        if not self.n_tail:
+            field = self.field_map.apply(embed(self.directions, along * self.sds))
+            return np.concatenate([along, field], axis=1)
+        field = self.field_map.apply(noise + embed(self.directions, along * (self.sds - 1)))
+        return np.concatenate([along, noise, field], axis=1)
+
+    def coeffs(self, lifted: np.ndarray) -> np.ndarray:
+        along, tail = lifted[..., : self.rank], lifted[..., self.rank : self.size]
+        return self.reference.mean + self._join(along * self.sds, tail)
+
+
+class _MatrixFreeImages:
+    """The products of the matrix of every coordinate's field, through a fast basis."""
+
+    __array_ufunc__ = None  # so that `array @ self` comes to __rmatmul__
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+
+    def __matmul__(self, field: np.ndarray) -> np.ndarray:
+        return self.frame._split(self.frame.field_map.adjoint(field))
+
+    def __rmatmul__(self, z: np.ndarray) -> np.ndarray:
+        frame = self.frame
+        return frame.field_map.apply(frame._join(z[: frame.rank], z[frame.rank :]))

@@ -1,0 +1,40 @@
+"""Hamiltonian moves on function space (Beskos, Pinski, Sanz-Serna and Stuart, 2011).
+
+With ε = arcsin β, each step is half a kick v -= ε G(z) / 2, the reference's exact flow, which
+rotates (z, v) by ε, and half a kick. A rotation keeps |z|² + |v|², so
+
+    log ratio = Ψ(z) - Ψ(z') - Σ over kicks of the change in |v|² / 2,
+
+which stays finite as the mesh is refined.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_pcn.kernels.lifted import Geometry, Move, PotentialFn, Site, evaluate, jitable, kick
+from pymc_pcn.kernels.vectors import copy, dot, rotate
+
+
+@jitable
+def kinetic_gain(velocity: np.ndarray, size: float, force: np.ndarray) -> float:
+    """The change in |v|² / 2 when ``size * force`` is added to v."""
+    return size * (dot(force, velocity) + size * dot(force, force) / 2)
+
+
+@jitable
+def propose(
+    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
+) -> tuple[float, int]:
+    sin, cos, angle = move.beta, math.sqrt(1 - move.beta * move.beta), math.asin(move.beta)
+    velocity, force, size, gain = move.noise, here.force, -angle / 2, 0.0
+    copy(there.lifted, here.lifted)
+    for done in range(1, move.n_kicks + 1):
+        gain += kinetic_gain(velocity, size, force)
+        kick(velocity, size, force, geometry, there.work)
+        rotate(there.lifted, velocity, cos, sin)
+        if not evaluate(there, geometry, potential):
+            return np.nan, done
+        force, size = there.force, -angle
+    gain += kinetic_gain(velocity, -angle / 2, force)
+    return here.energy[1] - there.energy[1] - gain, move.n_kicks

@@ -1,0 +1,51 @@
+"""pCNL about the reference: the paper's pCNL and pCNL_V.
+
+    z' = (1 - c) z - c G(z) + β ζ,    log ratio = Ψ(z) - Ψ(z') + h(z, z') - h(z', z),
+    h(z, z') = Σ G(z) (z' - (1 - c) z + c G(z) / 2) / (2 - c).
+
+G is ∇Ψ on the coordinates that the gradient acts on, and zero on the rest. The ratio is exact
+for any G that is a function of z.
+"""
+
+import numpy as np
+
+from pymc_pcn.kernels.lifted import (
+    Geometry,
+    Move,
+    PotentialFn,
+    Site,
+    contraction,
+    evaluate,
+    jitable,
+    kick,
+)
+from pymc_pcn.kernels.vectors import combine, vectorised
+
+
+@vectorised
+def drift_term(z: np.ndarray, force: np.ndarray, z_end: np.ndarray, c: np.ndarray) -> float:
+    """h(z, z_end), with a c for each coordinate."""
+    total = 0.0
+    for k in range(force.size):
+        total += force[k] * (z_end[k] - (1 - c[k]) * z[k] + c[k] * force[k] / 2) / (2 - c[k])
+    return total
+
+
+@jitable
+def log_ratio(here: Site, there: Site, c: np.ndarray) -> float:
+    forward = drift_term(here.lifted, here.force, there.lifted, c)
+    backward = drift_term(there.lifted, there.force, here.lifted, c)
+    return here.energy[1] - there.energy[1] + forward - backward
+
+
+@jitable
+def propose(
+    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
+) -> tuple[float, int]:
+    c = contraction(move.beta)
+    combine(there.lifted, 1 - c, here.lifted, move.beta, move.noise)
+    kick(there.lifted, -c, here.force, geometry, there.work)
+    if not evaluate(there, geometry, potential):
+        return np.nan, 1
+    here.work.fill(c)
+    return log_ratio(here, there, here.work), 1

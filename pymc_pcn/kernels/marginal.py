@@ -1,0 +1,50 @@
+"""The marginal gradient sampler (mGrad) of Titsias and Papaspiliopoulos (2018).
+
+In whitened coefficients it is pCNL with a step for each mode: with prior variances λ,
+
+    c_k = δ / (δ + 2 λ_k),    z'_k = (1 - c_k) z_k - c_k G_k + sqrt(c_k (2 - c_k)) ζ_k.
+
+β is the step of the leading mode, so that (0, 1] covers every δ = 2 λ_1 c / (1 - c).
+"""
+
+import numpy as np
+
+from pymc_pcn.kernels.langevin import log_ratio
+from pymc_pcn.kernels.lifted import (
+    Geometry,
+    Move,
+    PotentialFn,
+    Site,
+    contraction,
+    evaluate,
+    jitable,
+    kick,
+)
+from pymc_pcn.kernels.vectors import vectorised
+
+
+@vectorised
+def _steps(c: np.ndarray, leading: float, spectrum: np.ndarray) -> None:
+    for k in range(c.size):
+        c[k] = leading / (leading + (1 - leading) * spectrum[k])
+
+
+@vectorised
+def _shift(noise: np.ndarray, z: np.ndarray, force: np.ndarray, c: np.ndarray) -> None:
+    """Overwrite the noise with z'."""
+    for k in range(c.size):
+        noise[k] = (1 - c[k]) * z[k] - c[k] * force[k] + np.sqrt(c[k] * (2 - c[k])) * noise[k]
+
+
+@jitable
+def propose(
+    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
+) -> tuple[float, int]:
+    c = here.work
+    _steps(c, contraction(move.beta), geometry.spectrum)
+    _shift(move.noise, here.lifted, here.force, c)
+    there.lifted.fill(0.0)
+    kick(there.lifted, 1.0, move.noise[: c.size], geometry, there.work)
+    if not evaluate(there, geometry, potential):
+        return np.nan, 1
+    return log_ratio(here, there, c), 1

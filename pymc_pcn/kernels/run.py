@@ -1,0 +1,84 @@
+"""Runs of transitions, with their noise drawn in batches."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_pcn.kernels.frame import Frame, Position
+from pymc_pcn.kernels.lifted import Geometry, PotentialFn, Propose, Site
+from pymc_pcn.kernels.loop import Moves, Record, compiled_loop, python_loop
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A transition, and what it needs."""
+
+    propose: Propose
+    uses_gradient: bool = False
+    uses_spectrum: bool = False
+    uses_path: bool = False
+
+
+@dataclass(eq=False)
+class Draws:
+    """A row for each stored draw. ``acceptance`` is the mean over its transitions."""
+
+    coeffs: np.ndarray
+    fields: np.ndarray
+    memos: np.ndarray
+    potentials: np.ndarray
+    acceptance: np.ndarray
+    n_evals: np.ndarray
+    n_failed: np.ndarray
+
+    def last(self) -> Position:
+        coeffs, field, memo = (rows[-1].copy() for rows in (self.coeffs, self.fields, self.memos))
+        return Position(coeffs, field, float(self.potentials[-1]), memo)
+
+
+def batch_size(width: int) -> int:
+    """Transitions whose noise is drawn at once: enough for a matrix product, yet in cache."""
+    return min(max(2**19 // width, 4), 256)
+
+
+def run(
+    propose: Propose,
+    frame: Frame,
+    geometry: Geometry,
+    potential: PotentialFn,
+    start: Position,
+    steps: tuple[np.ndarray, np.ndarray],
+    substeps: int,
+    rng: np.random.Generator,
+) -> Draws:
+    """Make a transition for each (β, kicks) of ``steps``, and keep every ``substeps``-th state."""
+    is_compiled = hasattr(potential, "py_func") and isinstance(geometry.images, np.ndarray)
+    loop: Callable[..., bool] = compiled_loop(propose) if is_compiled else python_loop(propose)
+    here = frame.site(start, geometry)
+    there = Site(*(part.copy() for part in here))
+    betas, n_kicks = steps
+    n_draws = betas.size // substeps
+    record = Record(
+        np.empty((n_draws, here.lifted.size)),
+        np.empty((n_draws, here.memo.size)),
+        *np.zeros((2, n_draws)),
+        *np.zeros((2, n_draws), dtype=np.int64),
+    )
+    stride = batch_size(start.coeffs.size + start.field.size)
+    for first in range(0, betas.size, stride):
+        rows = slice(first, first + stride)
+        count = betas[rows].size
+        noise = frame.lift(rng.standard_normal((count, start.coeffs.size)))
+        moves = Moves(noise, betas[rows], n_kicks[rows], rng.random(count))
+        if loop(here, there, moves, geometry, potential, first, substeps, record):
+            here, there = there, here
+    return Draws(
+        frame.coeffs(record.lifted),
+        frame.centre + record.lifted[:, frame.size :],
+        record.memos,
+        record.potentials,
+        record.acceptance / substeps,
+        record.n_evals,
+        record.n_failed,
+    )

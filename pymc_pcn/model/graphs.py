@@ -1,0 +1,56 @@
+"""Small operations on PyTensor graphs."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import pytensor
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, FunctionGraph, Op, Variable, graph_replace, rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_pcn.model.black_box import BlackBox
+
+
+def nodes_of(outputs: Iterable[Variable]) -> list[Apply]:
+    """Every node under `outputs`, each after its inputs."""
+    return list(toposort(list(outputs)))
+
+
+def descendants(roots: Iterable[Variable], outputs: Iterable[Variable]) -> set[Variable]:
+    """`roots`, and whatever under `outputs` depends on them."""
+    found = set(roots)
+    for node in nodes_of(outputs):
+        if not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
+
+
+def names_under(outputs: Iterable[Variable], candidates: Iterable[Variable]) -> frozenset[str]:
+    """The names of those `candidates` on which `outputs` depend."""
+    return frozenset(v.name for v in set(ancestors(list(outputs))).intersection(candidates))
+
+
+def substitute(outputs: Sequence[Variable], new: Mapping[Variable, Variable]) -> list[Variable]:
+    """Replace all at once; what does not depend on the replaced variables is not cloned."""
+    if not new or not outputs:
+        return list(outputs)
+    return list(graph_replace(list(outputs), dict(new), strict=False))
+
+
+def rewrite(outputs: Sequence[Variable], *rewrites: str) -> list[Variable]:
+    """Rewritten copies, on the same inputs. PyTensor 2 would copy the inputs as well."""
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    # Folding a constant would otherwise start the C compiler.
+    with pytensor.config.change_flags(cxx=""):
+        return list(rewrite_graph(graph, include=rewrites).outputs)
+
+
+def is_solver(op: Op) -> bool:
+    """Whether the Op is a user's Python function: a black box, or one made by `wrap_py`."""
+    return isinstance(op, BlackBox) or type(op).__name__ == "FromFunctionOp"
+
+
+def calls_solver(op: Op) -> bool:
+    """The same, or a loop or other subgraph with one inside."""
+    if isinstance(op, OpFromGraph) or hasattr(op, "inner_outputs"):
+        return any(calls_solver(node.op) for node in nodes_of(op.inner_outputs))
+    return is_solver(getattr(op, "core_op", op))

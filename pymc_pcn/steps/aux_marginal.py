@@ -1,0 +1,18 @@
+"""The AuxMarginal step."""
+
+from pymc_pcn.kernels import marginal
+from pymc_pcn.kernels.run import Kernel
+from pymc_pcn.steps.families import PriorStep
+
+
+class AuxMarginal(PriorStep):
+    """The marginal gradient sampler (mGrad) of Titsias and Papaspiliopoulos (2018).
+
+    ``beta`` is the step of the mode with the largest prior variance; the others take larger ones.
+
+    See :class:`~pymc_pcn.steps.families.PriorStep` for the keywords.
+    """
+
+    name = "aux_marginal"
+    kernel = Kernel(marginal.propose, uses_gradient=True, uses_spectrum=True)
+    default_target_accept = 0.54

@@ -1,0 +1,57 @@
+"""Keep the sampler's own linear algebra on one thread."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own copy of OpenBLAS, so that it is found)
+from threadpoolctl import ThreadpoolController
+
+
+class _BlasThreads:
+    """Forked chains each inherit a full thread pool, and slow one another down with it.
+
+    One thread also makes rounding, and so the draws, independent of the number of cores. Only
+    OpenBLAS is limited, since other libraries can crash when limited after a fork. The setting
+    is global, so it holds for as long as any Python thread asks for it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._original: list[int] = []
+
+    @cached_property
+    def _libraries(self) -> list:
+        return ThreadpoolController().select(internal_api="openblas").lib_controllers
+
+    def _hold(self, change: int) -> None:
+        with self._lock:
+            was_held = self._holders > 0
+            self._holders += change
+            if was_held == (self._holders > 0):
+                return
+            if not was_held:
+                self._original = [library.get_num_threads() for library in self._libraries]
+            for library, count in zip(self._libraries, self._original, strict=True):
+                if count > 1:
+                    library.set_num_threads(count if was_held else 1)
+
+    @contextmanager
+    def _changed(self, change: int) -> Iterator[None]:
+        self._hold(change)
+        try:
+            yield
+        finally:
+            self._hold(-change)
+
+    def single(self) -> AbstractContextManager[None]:
+        return self._changed(1)
+
+    def restored(self) -> AbstractContextManager[None]:
+        """Inside `single`, give a user's solver the threads that the user chose."""
+        return self._changed(-1)
+
+
+BLAS = _BlasThreads()
