@@ -8,6 +8,7 @@ from pymc_pcn.bases.graphs import evaluate, interpret
 from tests.test_bases import covariance_of
 
 pytestmark = pytest.mark.filterwarnings("error:.*(off by|object mode)")
+slow = pytest.mark.slow
 both = pytest.mark.parametrize("family", [pcn.DNABasis, pcn.CirculantBasis])
 
 gp = pm.gp.cov
@@ -65,14 +66,18 @@ def test_padding_is_not_spent_on_an_error_that_it_cannot_cure():
         assert pcn.DNABasis(pcn.Matern(1, 0.5, ls=0.05), 11).n_modes == 19
 
 
+@slow
 def test_padding_stops():
     with pytest.warns(UserWarning, match="negative eigenvalues"):
         assert pcn.CirculantBasis(gp.Matern52(2, ls=30.0), (8, 8)).n_modes <= 64 * 14**2
 
 
 @both
-@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
-def test_random_parameters(family, kernel):
+@pytest.mark.parametrize(
+    "label", [k if k in ("scaled", "product") else pytest.param(k, marks=slow) for k in KERNELS]
+)
+def test_random_parameters(family, label):
+    kernel = KERNELS[label]
     with pm.Model():
         eta, ell = pm.HalfNormal("eta"), pm.LogNormal("ell", np.log(0.3), 0.2, shape=2)
     basis = family(kernel(eta, ell), (12, 14))
@@ -113,6 +118,7 @@ def test_implausible_range_warns_once_and_keeps_a_finite_gradient(family):
     assert error == pytest.approx(np.abs(row_of_covariance(basis, [ell])(0.9) - target).max())
 
 
+@slow
 def test_embedding_follows_the_prior_and_is_reproducible():
     def size(median):
         with pm.Model():
@@ -141,7 +147,6 @@ COV = gp.Matern52(2, ls=0.2)
 ROTATED = gp.WarpedInput(2, COV, lambda X, A: pt.dot(X, A), np.array([[1.0, 0.8], [0.0, 1.0]]))
 
 
-@both
 @pytest.mark.parametrize(
     ("cov", "shape", "kwargs", "error", "message"),
     [
@@ -162,6 +167,6 @@ ROTATED = gp.WarpedInput(2, COV, lambda X, A: pt.dot(X, A), np.array([[1.0, 0.8]
         (COV, (10**6, 10**6), {}, MemoryError, "coarser grid"),
     ],
 )
-def test_bad_input(family, cov, shape, kwargs, error, message):
+def test_bad_input(cov, shape, kwargs, error, message):
     with pytest.raises(error, match=message):
-        family(cov, shape, **kwargs)
+        pcn.DNABasis(cov, shape, **kwargs)

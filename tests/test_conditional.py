@@ -62,7 +62,14 @@ def test_dense_follows_parameters_and_data():
 
 
 @pytest.mark.parametrize("family", [pcn.DNABasis, pcn.CirculantBasis])
-@pytest.mark.parametrize("shape", [(90,), (6, 7), (5, 6, 7)])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        (6, 7),
+        pytest.param((90,), marks=pytest.mark.slow),
+        pytest.param((5, 6, 7), marks=pytest.mark.slow),
+    ],
+)
 def test_grid_passes_through_the_nodes(family, shape):
     with pm.Model() as model:
         ell = pm.Uniform("ell", 0.7, 0.8)

@@ -60,7 +60,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
-@pytest.mark.parametrize("random", [False, True])
+@pytest.mark.parametrize("random", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_float32(family, random):
     def gradient(dtype):
         with pytensor.config.change_flags(floatX=dtype), pm.Model() as model:

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.graphs import interpret, is_constant, random_parameters
 
-_PRIOR_DRAWS = 200
+_PRIOR_DRAWS = 100
 # A grid is padded for ranges up to this quantile of their prior.
 _RANGE_QUANTILE = 0.95
 

@@ -78,11 +78,12 @@ class Torus:
 
     def axes_to_pad(self, negligible: float) -> np.ndarray:
         """Return a mask of the axes along which the kernel has decayed least at half a period."""
-        lags = np.vstack([np.zeros(len(self.halves)), np.diag(self._spacing * self.halves)])
-        # An irrational multiple, so that a periodic kernel does not look as if it had decayed.
-        cases = self._kernel.plausible([self._kernel.at_lags(lags * k) for k in (1, math.e)])
-        # Subtracting the value further out ignores a constant term, which needs no padding.
-        tails = np.max([np.abs(near - far)[1:] / near[0] for near, far in cases], axis=0)
+        near = np.diag(self._spacing * self.halves)
+        # Subtracting a value further out ignores a constant term, which needs no padding. The
+        # multiple is irrational so that a periodic kernel does not pass for a constant.
+        lags = np.vstack([np.zeros(len(near)), near, math.e * near])
+        cases = self._kernel.plausible([self._kernel.at_lags(lags)])
+        tails = np.max([np.ptp(c[1:].reshape(2, -1), axis=0) / c[0] for (c,) in cases], axis=0)
         return tails > max(0.1 * tails.max(), negligible)
 
     def error_graph(self) -> TensorVariable:
