@@ -39,14 +39,15 @@ def test_mean_broadcasts(basis, mean, wrap):
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", pytest.param(None, marks=pytest.mark.slow)])
 def test_predictive_samplers_and_compute_deterministics(basis, mode):
-    how = {"compile_kwargs": {"mode": mode}}
     with pm.Model():
         f = pcn.KLPrior("f", basis, mean=pm.Normal("b", 3.0, 0.5))
-        prior = pm.sample_prior_predictive(3000, random_seed=0, **how).prior
+        prior = pm.sample_prior_predictive(3000, random_seed=0, compile_kwargs={"mode": mode}).prior
         draws = prior[f.name].to_numpy().reshape(3000, -1)
         few = prior.isel(draw=slice(5))
         few = few.to_dataset() if hasattr(few, "to_dataset") else few
-        again = pm.compute_deterministics(few[["b", "f_coeffs"]], progressbar=False, **how)
+        again = pm.compute_deterministics(
+            few[["b", "f_coeffs"]], progressbar=False, compile_kwargs={"mode": mode}
+        )
     np.testing.assert_allclose(draws.mean(axis=0), 3.0, atol=0.1)
     np.testing.assert_allclose(np.cov(draws.T), covariance_of(basis) + 0.25, atol=0.15)
     np.testing.assert_allclose(again["f"], few["f"])
