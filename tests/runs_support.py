@@ -2,7 +2,9 @@
 
 import multiprocessing
 import os
+import random
 import signal
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,8 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
 import pymc_pcn as pcn
-from pymc_pcn.runs import codec, protocol
+from pymc_pcn.runs import chain, codec, draws, protocol
+from pymc_pcn.runs.checkpoint import Checkpoint
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 CLOCKS = {"perf_counter_diff", "perf_counter_start", "process_time_diff"}
@@ -96,6 +99,34 @@ def forked(target, *args):
     process = multiprocessing.get_context("fork").Process(target=target, args=args)
     process.start()
     return process
+
+
+def kill_repeatedly(model, step, folder, marks, **options):
+    """Resume and SIGKILL a run once for each mark, at a random moment soon after that iteration."""
+
+    def victim(mark, delay):
+        # Small batches and chunks, so that kills find draws on disk that no state counts yet.
+        chain.BATCH_BYTES, draws.CHUNK_BYTES = 400, 400
+        append = Checkpoint.append
+        timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL))
+
+        def watch(self, batch):
+            if batch.stop >= mark and timer.ident is None:
+                timer.start()
+            if batch.stop >= mark + 10:
+                timer.join()
+            append(self, batch)
+
+        Checkpoint.append = watch
+        run(model, step, checkpoint=folder, checkpoint_interval=0.002, **options)
+
+    reached = []
+    for mark in marks:
+        process = forked(victim, mark, random.uniform(0, 0.02))
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
+        reached.append(saved(folder))
+    return reached
 
 
 def assert_same(actual, expected):

@@ -1,6 +1,7 @@
 """`pymc_pcn.sample` gives what `pm.sample` gives, from draws that stay on disk."""
 
 import logging
+import pickle
 import shutil
 import tracemalloc
 from functools import partial
@@ -54,6 +55,14 @@ def test_same_result_as_pm_sample(small, tmp_path):
     np.testing.assert_array_equal(back.posterior["f"], theirs.posterior["f"])
 
 
+def test_a_lazy_result_serves_pymc(small, tmp_path):
+    idata = pickle.loads(pickle.dumps(run(*small, 4, checkpoint=tmp_path)))
+    options = {"model": small[0], "var_names": ["y"], "random_seed": 0, "progressbar": False}
+    lazy = pm.sample_posterior_predictive(idata, **options).posterior_predictive["y"]
+    loaded = pm.sample_posterior_predictive(run(*small, 4), **options).posterior_predictive["y"]
+    xr.testing.assert_equal(lazy, loaded)
+
+
 def test_nuts_by_default(tmp_path):
     model, _ = walk()
     options = {"tune": 5, "chains": 2, "cores": 1, "random_seed": 1, "model": model, **QUIET}
@@ -81,13 +90,13 @@ def test_other_steps_of_pymc_resume_exactly(kind, tmp_path):
     assert_same(run(model, step, 9, checkpoint=tmp_path), run(model, step, 9))
 
 
-def test_extending_and_asking_for_fewer(small, tmp_path):
-    whole = run(*small, 70)
-    run(*small, 3, checkpoint=tmp_path)
-    assert_same(run(*small, 70, checkpoint=tmp_path), whole)
+def test_extending_and_asking_for_fewer(tmp_path):
+    whole = run(*walk(), 70)
+    run(*walk(), 3, checkpoint=tmp_path)
+    assert_same(run(*walk(), 70, checkpoint=tmp_path), whole)
     before = contents(tmp_path)
-    fewer = run(*small, 10, checkpoint=tmp_path)
-    np.testing.assert_array_equal(fewer.posterior["f"], whole.posterior["f"][:, :10])
+    fewer = run(*walk(), 10, checkpoint=tmp_path)
+    np.testing.assert_array_equal(fewer.posterior["x"], whole.posterior["x"][:, :10])
     assert contents(tmp_path) == before
 
 
@@ -185,6 +194,7 @@ def test_draws_are_read_when_used(tmp_path):
         idata.posterior["x"].load()
 
 
+@pytest.mark.slow
 def test_allocations_are_flat_in_the_number_of_draws(tmp_path, monkeypatch):
     monkeypatch.setattr(chain, "BATCH_BYTES", 2**18)
     monkeypatch.setattr(draws, "CHUNK_BYTES", 2**18)
@@ -203,9 +213,12 @@ def test_allocations_are_flat_in_the_number_of_draws(tmp_path, monkeypatch):
     assert peak(300) - peak(100) < 0.01 * added
 
 
-def test_convergence_warnings_for_stored_functionals(small, caplog):
+def test_convergence_warnings_for_stored_functionals(caplog):
+    model, step = walk()
+    with model:
+        pm.Deterministic("total", model["x"].sum())
     with caplog.at_level(logging.INFO, "pymc"):
-        run(*small, 100, var_names=["total"], compute_convergence_checks=True)
+        run(model, step, 100, var_names=["total"], compute_convergence_checks=True)
     assert "effective sample size per chain is smaller" in caplog.text
 
 

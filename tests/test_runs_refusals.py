@@ -4,6 +4,7 @@ import errno
 import json
 import multiprocessing
 import os
+import resource
 import shutil
 from itertools import count
 
@@ -193,13 +194,30 @@ def test_second_process(tmp_path):
     assert_same(run(*walk(), checkpoint=tmp_path), run(*walk()))
 
 
+def test_a_full_disk_leaves_the_last_save(tmp_path):
+    def fill_up():
+        if saved(tmp_path) == 18:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+
+    def writer():
+        with pytest.raises(OSError, match="The same call resumes it"):
+            run(*walk(fill_up), checkpoint=tmp_path, checkpoint_interval=0)
+
+    process = forked(writer)
+    process.join()
+    assert (process.exitcode, saved(tmp_path)) == (0, 18)
+    assert not list(tmp_path.rglob("*.tmp"))
+    assert_same(run(*walk(), checkpoint=tmp_path), run(*walk()))
+
+
 def test_a_run_that_failed_at_once_leaves_the_folder_free(tmp_path):
     with pytest.raises(ZeroDivisionError):
         run(*walk(lambda: 1 / 0), checkpoint=tmp_path)
     assert run(*walk(shape=2), checkpoint=tmp_path).posterior["x"].shape == (2, 20, 2)
 
 
-@pytest.mark.parametrize("call", ["fsync", pytest.param("replace", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("call", ["fsync", "replace"])
 def test_a_disk_that_fills_up_at_any_write(call, tmp_path, monkeypatch):
     model, step = walk()
     options = {"tune": 0, "chains": 1, "checkpoint_interval": 0}

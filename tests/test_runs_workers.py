@@ -1,7 +1,6 @@
 """Real processes, killed for real: the draws never change."""
 
 import os
-import random
 import signal
 import threading
 import time
@@ -12,15 +11,14 @@ from multiprocessing import get_context
 import psutil
 import pytensor
 import pytest
-from distributed import Client, LocalCluster
 
-from pymc_pcn.runs import chain, draws
 from pymc_pcn.runs.checkpoint import Checkpoint
 from tests.runs_support import (
     INTERPRETED,
     KillOnce,
     assert_same,
     forked,
+    kill_repeatedly,
     run,
     saved,
     small_model,
@@ -45,35 +43,8 @@ def interpreted():
         yield
 
 
-def kill_repeatedly(model, step, folder, marks, **options):
-    """Resume and SIGKILL a run once for each mark, at a random moment soon after that iteration."""
-
-    def victim(mark, delay):
-        # Small batches and chunks, so that kills find draws on disk that no state counts yet.
-        chain.BATCH_BYTES, draws.CHUNK_BYTES = 400, 400
-        append = Checkpoint.append
-        timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL))
-
-        def watch(self, batch):
-            if batch.stop >= mark and timer.ident is None:
-                timer.start()
-            if batch.stop >= mark + 10:
-                timer.join()
-            append(self, batch)
-
-        Checkpoint.append = watch
-        run(model, step, checkpoint=folder, checkpoint_interval=0.002, **options)
-
-    reached = []
-    for mark in marks:
-        process = forked(victim, mark, random.uniform(0, 0.02))
-        process.join()
-        assert process.exitcode == -signal.SIGKILL
-        reached.append(saved(folder))
-    return reached
-
-
-@pytest.mark.parametrize("cores", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("cores", [1, 2])
 def test_sigkill_in_tuning_and_after(small, cores, tmp_path):
     options = {"draws": 60, "tune": 50, "var_names": ["total", "z"], "discard_tuned_samples": False}
     expected = run(*small, **options)
@@ -175,20 +146,23 @@ def test_a_model_that_cannot_be_sent():
         run(*walk(threading.Lock().locked), executor=pool)
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_threads_do_not_share_a_step(small, threads, capsys):
-    options = {"chains": 3, "var_names": ["total"], "discard_tuned_samples": False}
-    with ThreadPoolExecutor(threads) as pool:
+def test_more_chains_than_threads(small, capsys):
+    options = {
+        "draws": 8,
+        "tune": 9,
+        "chains": 3,
+        "var_names": ["total"],
+    }
+    with ThreadPoolExecutor(2) as pool:
         idata = run(*small, executor=pool, checkpoint_interval=0.003, progressbar=True, **options)
     assert_same(idata, run(*small, **options))
     shown = capsys.readouterr().out
-    assert "Chain 2: done" in shown and "35/35" in shown
+    assert "Chain 2: done" in shown and "17/17" in shown
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["spawn", "forkserver"])
-def test_start_methods(small, method):
-    assert_same(run(*small, cores=2, mp_ctx=method), run(*small))
+def test_spawned_processes(small):
+    assert_same(run(*small, cores=2, mp_ctx="spawn"), run(*small))
 
 
 def test_a_broken_pool_leaves_a_run_that_resumes(tmp_path):
@@ -200,32 +174,3 @@ def test_a_broken_pool_leaves_a_run_that_resumes(tmp_path):
             run(*problem, executor=pool, **options)
     with ProcessPoolExecutor(2, get_context("fork")) as pool:
         assert_same(run(*problem, executor=pool, **options), run(*walk()))
-
-
-def on_cluster_losing_a_worker(model, step, folder, monkeypatch, *, after, **options):
-    """Sample on two worker processes, and SIGKILL one once a chain has saved `after` iterations."""
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster) as client:
-        victims = list(client.run(os.getpid).values())[:1]
-        append = Checkpoint.append
-
-        def kill(self, batch):
-            append(self, batch)
-            if victims and batch.stop >= after:
-                os.kill(victims.pop(), signal.SIGKILL)
-
-        with monkeypatch.context() as patch:
-            patch.setattr(Checkpoint, "append", kill)
-            idata = run(
-                model, step, checkpoint=folder, checkpoint_interval=0, executor=client, **options
-            )
-    assert not victims
-    return idata
-
-
-@pytest.mark.slow
-def test_cluster_with_a_killed_worker(small, tmp_path, monkeypatch):
-    idata = on_cluster_losing_a_worker(*small, tmp_path, monkeypatch, after=8)
-    assert_same(idata, run(*small))

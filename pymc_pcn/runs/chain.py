@@ -98,6 +98,8 @@ class Sampler:
         self.rewind()
         rng = random_generator_from_state(self.rngs[state.chain])
         protocol.start_chain(self.step, rng, self.tune, self.draws)
+        if state.iteration > self.tune:
+            self.step.stop_tuning()  # for a step that keeps this fact out of its state
         if state.iteration:
             for method, saved in zip(self.methods, state.steps, strict=True):
                 protocol.set_state(method, saved)

@@ -112,7 +112,7 @@ def sample(
         tune = int(store.run.get("tune", 1000) if tune is None else tune)
         resumes_seed = store.run and random_seed is None
         seed = store.run["seed"] if resumes_seed else plan.describe_seed(random_seed)
-        cores = 1 if executor else min(cores, chains)
+        cores = min(cores, chains) if executor is None else 1
         threads = 1 if blas_cores == "auto" else blas_cores and max(blas_cores // cores, 1)
         stack.enter_context(limited_blas(threads))
 
@@ -161,7 +161,7 @@ def sample(
 
         todo = [chain for chain in range(chains) if done[chain] < sampler.total]
         work = (sampler, todo, store.state, checkpoint_interval)
-        if executor:
+        if executor is not None:
             batches = executors.on_executor(*work, executor)
         elif min(cores, len(todo)) > 1:
             batches = executors.in_processes(*work, cores, mp_ctx)
