@@ -7,10 +7,12 @@ from pymc_pcn.bases.dna import DNABasis
 from pymc_pcn.bases.matern import Matern
 from pymc_pcn.bases.matrix import MatrixBasis
 from pymc_pcn.bases.mesh import MeshBasis
+from pymc_pcn.health import health
 from pymc_pcn.kernels.reference import Reference
 from pymc_pcn.model.black_box import black_box
 from pymc_pcn.model.conditional import conditional
 from pymc_pcn.model.prior import KLPrior
+from pymc_pcn.plots import plot_field, plot_modes, plot_tuning
 from pymc_pcn.runs import sample
 from pymc_pcn.steps.aux_marginal import AuxMarginal
 from pymc_pcn.steps.inf_hmc import InfHMC
@@ -37,5 +39,9 @@ __all__ = [
     "Schedule",
     "black_box",
     "conditional",
+    "health",
+    "plot_field",
+    "plot_modes",
+    "plot_tuning",
     "sample",
 ]
