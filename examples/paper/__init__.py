@@ -1,0 +1,1 @@
+"""The three experiments of Wallin and Vadlamani, with the settings of their appendices."""
