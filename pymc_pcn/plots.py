@@ -75,6 +75,9 @@ def plot_field(
     mean, sd = source if isinstance(source, tuple) else _moments(source, transform)
     mean, sd = np.asarray(mean), np.asarray(sd)
     labels = [str(dim) if points is None else "" for dim in layout.dims]
+    if transform is not None:
+        function = getattr(transform, "__name__", "")
+        name = f"{function if function.isidentifier() else 'transform'}({name})"
 
     if layout.ndim == where.shape[-1] == 1:
         if isinstance(source, tuple):
@@ -133,7 +136,7 @@ def plot_modes(
     if not isinstance(max_modes, int | np.integer) or max_modes < 1:
         raise ValueError(f"`max_modes` is {max_modes!r}. Give an integer >= 1.")
     name = _field_name(idata, var_name)
-    posterior = results.find_group(idata, "posterior") or {}
+    posterior = results.find_group(idata, "posterior") or xr.Dataset()
     # pm.gp.Latent and pm.gp.HSGP name their coefficients in their own ways.
     stored = [
         name + end for end in (SUFFIX, "_rotated_", "_hsgp_coeffs") if name + end in posterior
@@ -148,7 +151,7 @@ def plot_modes(
     (panel,) = _axes(ax, 1, (6.4, 3.4))
     panel.axhspan(-1, 1, color="0.9", label="prior ± sd")
     for chosen, label, colour in (
-        (modes.has_mixed & ~modes.is_informed, "like the prior", "0.55"),
+        (modes.has_mixed & ~modes.is_informed, "like the prior", "0.68"),
         (modes.is_informed, "informed", "C0"),
         (~modes.has_mixed, "not mixed", "C3"),
     ):
@@ -209,7 +212,8 @@ def plot_tuning(idata: Any, *, ax: Any = None) -> np.ndarray:
     else:
         axes[0].set_ylim(0, 1.05)
     axes[1].set_ylim(0, 1.05)
-    axes[2].set_ylim(bottom=0)
+    most = max(1, *(stats["n_active"].max() for phase in phases for stats in phase))
+    axes[2].set_ylim(-0.03 * most, 1.05 * most)
     axes[0].legend(fontsize="small")
     return axes
 

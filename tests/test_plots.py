@@ -52,7 +52,9 @@ def compound(with_nuts):
         noise = pm.HalfNormal("noise")
         pm.Normal("y", f + g, 1 + noise, observed=np.sin(6 * X))
         other = (
-            pm.NUTS([noise], max_treedepth=2, **QUICK) if with_nuts else pm.Slice(noise, **QUICK)
+            pm.NUTS([noise], max_treedepth=2, **QUICK)
+            if with_nuts
+            else pm.Metropolis(noise, **QUICK)
         )
         steps = [pcn.PCN([f], substeps=1, **QUICK), other, pcn.PCN([g], substeps=1, **QUICK)]
         return pm.sample(
@@ -73,7 +75,7 @@ def test_a_line_shows_the_sorted_mean_and_band(idata):
     band = given.collections[0].get_paths()[0].vertices
     edges = np.unique(band[band[:, 0] == X[5], 1])
     np.testing.assert_allclose(edges, np.quantile(draws[:, 5], [0.25, 0.75]))
-    assert given.get_xlabel() == "x"
+    assert (given.get_xlabel(), given.get_ylabel()) == ("x", "exp(f)")
 
 
 def test_a_grid_has_its_first_axis_horizontal(idata):
@@ -139,7 +141,7 @@ def test_tuning_shows_each_chain(idata):
     assert acceptance.lines[1].get_ydata()[-1] == pytest.approx(float(last))
 
 
-@pytest.mark.parametrize("with_nuts", [False, True])
+@pytest.mark.parametrize("with_nuts", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_compound_steps(with_nuts):
     idata = compound(with_nuts)
     beta, acceptance, _ = pcn.plot_tuning(idata)

@@ -78,7 +78,8 @@ def draw_traces(results: dict[str, Result], length: Length, path: Path) -> None:
     figure = report.new_figure(2, 3)
     variances, means, betas, traces, chunks, spare = figure.axes
     for i, (name, result) in enumerate(results.items()):
-        run, style = result.run, {"color": f"C{i}", "lw": 0.8}
+        run = result.run
+        style: dict[str, Any] = {"color": f"C{i}", "lw": 0.8}
         betas.semilogy(
             np.arange(length.iterations)[::25] / 1000, run.beta[::25], label=name, **style
         )
