@@ -1,0 +1,1 @@
+"""Worked examples as notebooks, and the command that executes them."""
