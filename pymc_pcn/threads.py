@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own copy of OpenBLAS, so that it is found)
@@ -51,7 +51,7 @@ class _BlasThreads:
 
     def restored(self) -> AbstractContextManager[None]:
         """Inside `single`, give a user's solver the threads that the user chose."""
-        return self._changed(-1)
+        return self._changed(-1) if max(self._original, default=1) > 1 else nullcontext()
 
 
 BLAS = _BlasThreads()

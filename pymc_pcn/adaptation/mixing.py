@@ -62,7 +62,7 @@ def autocorrelations(rows: np.ndarray) -> np.ndarray:
     return 1 - np.mean(np.diff(rows[:, moves], axis=0) ** 2, axis=0) / (2 * variances[moves])
 
 
-def choose_substeps(substeps: int, correlation: float, cap: int) -> int:
+def choose_substeps(substeps: int, correlation: float, least: int, most: int) -> int:
     """Autocorrelation falls geometrically with substeps: aim at the target, a bit at a time."""
     factor = np.log(TARGET_CORRELATION) / np.log(np.clip(correlation, 0.03, 0.99))
-    return int(np.clip(np.round(substeps * min(factor, 4)), 1, cap))
+    return int(np.clip(np.round(substeps * min(factor, 4)), least, most))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 SMALLEST_BETA = 1e-10
-GUARD_SHARE = 0.1
+GUARD_SHARES = 0.03, 0.2  # the least and the most; more where more moves are rejected
 MAX_KICKS = 32
 # A little past the quarter turn that gives independent draws: antithetic for the mean, at a
 # small cost to the variance.
@@ -23,10 +23,12 @@ class StepSize:
     beta: float
     count: int = 0
     path: float = TARGET_TURN
+    acceptance: float = 0.5  # a recent average
 
     def update(self, acceptance: float, target: float, trials: int) -> None:
         gain = min(0.5 * trials / (1 + (self.count + trials / 2) / 10) ** 0.8, 2.0)
         self.count += trials
+        self.acceptance += (acceptance - self.acceptance) * trials / (trials + 300)
         angle = math.asin(self.beta) * math.exp(gain * (acceptance - target))
         self.beta = math.sin(min(max(angle, SMALLEST_BETA), math.pi / 2))
 
@@ -41,20 +43,29 @@ class StepSize:
         self.path = float(np.clip(self.path * factor, 1.0, 2 * np.pi))
 
     def draw(
-        self, count: int, guard: bool, uses_path: bool, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """β and the number of kicks for each transition, independent of where the chain is.
+        self, count: int, sds: np.ndarray | None, uses_path: bool, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """β, the number of kicks and the width for each transition, whatever the chain's state.
 
-        The guard mixes in smaller steps. In a tail that is heavier than the reference's, every
-        large step is rejected, and only small ones let the chain come back.
+        Given the reference's `sds`, some transitions guard against its being poor: half of them
+        with smaller steps, and half about a widened reference.
         """
-        shrink = np.ones(count)
-        if guard:
-            uniforms = rng.random(count) / GUARD_SHARE
-            shrink[uniforms < 1] = 0.05 ** uniforms[uniforms < 1]
-        if not uses_path:
-            return self.beta * shrink, np.ones(count, dtype=np.int64)
-        longest = np.arcsin(self.beta) * rng.uniform(0.8, 1.0, count)
-        paths = self.path * rng.uniform(0.8, 1.2, count)
-        n_kicks = np.minimum(np.ceil(paths / longest), MAX_KICKS).astype(np.int64)
-        return np.sin(np.minimum(paths / n_kicks, longest) * shrink), n_kicks
+        betas, n_kicks, widths = np.full(count, self.beta), np.ones(count, np.int64), np.ones(count)
+        choice = np.ones(count)
+        if sds is not None:
+            share = np.clip(0.3 * (1 - self.acceptance), *GUARD_SHARES)
+            choice = rng.random(count) / (share / 4 if uses_path else share)
+        if uses_path:
+            longest = math.asin(self.beta) * rng.uniform(0.8, 1.0, count)
+            longest[choice < 0.5] /= 4
+            paths = self.path * rng.uniform(0.8, 1.2, count)
+            n_kicks = np.minimum(np.ceil(paths / longest), MAX_KICKS).astype(np.int64)
+            betas = np.sin(np.minimum(paths / n_kicks, longest))
+        elif (small := np.flatnonzero(choice < 0.5)).size:
+            betas[small] *= 0.05 ** (2 * choice[small])
+        wide = np.flatnonzero((choice >= 0.5) & (choice < 1))
+        if wide.size and sds is not None and (narrow := sds[sds < 0.8]).size:
+            widths[wide] = 1.2 * min(1 / narrow.min(), 100) ** (2 * choice[wide] - 1)
+            strides = 30 ** rng.random(wide.size) / math.sqrt(narrow.size)
+            betas[wide] = np.minimum(self.beta * strides / widths[wide], 1)
+        return betas, n_kicks, widths

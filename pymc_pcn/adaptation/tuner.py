@@ -22,6 +22,7 @@ _log = logging.getLogger("pymc.pcn")
 # After these draws the windows double. They do not depend on `tune`, which PyMC 5 keeps from steps.
 FIRST_WINDOW_ENDS = (0, 5, 25, 50, 75, 100)
 TRANSITIONS_PER_UPDATE = 25
+SHORT_STEP_BETA = 0.45
 POOR_BETA = 0.15  # a fitted reference that needs smaller steps than this gets a rival
 
 
@@ -31,6 +32,7 @@ class Plan:
 
     target_accept: float
     substeps_cap: int | None  # None if the user chose the substeps
+    substeps_floor: int
     schedule: Schedule | None
     may_fall_back: bool
     has_gradient: bool
@@ -66,6 +68,7 @@ class Tuner:
     is_window_over: bool = False
     trial: Trial | None = None
     has_had_trial: bool = False
+    needs_whole_gradient: bool = False
     translated: StandIn | None = None  # a diagonal reference, restated in field space
 
     @property
@@ -102,6 +105,9 @@ class Tuner:
         self, position: Position, problem: Problem, plan: Plan, rng: np.random.Generator
     ) -> np.ndarray | None:
         """Refit everything. Returns coefficients near which the chain should restart, if any."""
+        # A path loses energy in the directions that get no kicks, however small its steps are.
+        if plan.uses_path and self.n_draws >= 50 and self.step_size.beta < SHORT_STEP_BETA:
+            self.needs_whole_gradient = True
         if plan.may_fall_back and self._hold_trial(problem, plan):
             restart = None
         else:
@@ -136,7 +142,8 @@ class Tuner:
             if self.hyper is not None and len(self.hyper.history) > 20 * self.substeps:
                 stored = self.hyper.history.array()[-mixing.n_draws * self.substeps :]
                 correlation = max(correlation, autocorrelations(stored[:: self.substeps]).max())
-            self.substeps = choose_substeps(self.substeps, correlation, plan.substeps_cap)
+            limits = plan.substeps_floor, plan.substeps_cap
+            self.substeps = choose_substeps(self.substeps, correlation, *limits)
 
     def _hold_trial(self, problem: Problem, plan: Plan) -> bool:
         """Advance the contest between references; say whether the incumbent has just returned."""

@@ -21,7 +21,7 @@ from pymc_pcn.bases.graphs import (
     safe_sqrt,
     shape_of,
 )
-from pymc_pcn.bases.matrix import MatrixBasis, fix_signs
+from pymc_pcn.bases.matrix import MatrixBasis, canonical
 
 # Fraction of the mean variance added to the diagonal before a Cholesky factorisation.
 NUGGET = {"float64": 1e-8, "float32": 1e-4}
@@ -213,7 +213,7 @@ def _eigenpairs(
     # A negative eigenvalue is pure error, so it measures the error in the positive ones too.
     noise = max(len(values) * np.finfo(float).eps * highest, -lowest)
     keep = np.flatnonzero(values > noise)[::-1][:rank]
-    return values[keep], fix_signs(vectors[:, keep] / root[:, None])
+    return values[keep], canonical(values[keep], vectors[:, keep] / root[:, None])
 
 
 def _cholesky(matrix: TensorVariable, n: int) -> TensorVariable:

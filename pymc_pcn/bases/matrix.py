@@ -9,6 +9,8 @@ from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.checks import array_or_graph
 from pymc_pcn.bases.graphs import as_floatX, is_constant, safe_sqrt, shape_of
 
+_LARGEST_GROUP = 64  # larger ones, as for white noise, are left as they come
+
 
 class MatrixBasis(Basis):
     """Your own modes: the field is ``vectors @ (sqrt(eigenvalues) * coeffs)``.
@@ -64,8 +66,15 @@ class MatrixBasis(Basis):
         return field @ self._matrix
 
 
-def fix_signs(vectors: np.ndarray) -> np.ndarray:
-    """Flip columns so that their signs do not depend on the eigensolver."""
+def canonical(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Eigenvectors, for sorted `values`, that do not depend on the eigensolver's whims."""
+    # A symmetric grid repeats eigenvalues, and any rotation of their vectors would do.
+    gaps = np.abs(np.diff(values)) > 1e-10 * np.abs(values[1:])
+    vectors = vectors.copy()
+    for group in np.split(np.arange(values.size), np.flatnonzero(gaps) + 1):
+        if 1 < group.size <= _LARGEST_GROUP:
+            probes = np.random.default_rng(0).standard_normal((len(vectors), group.size))
+            vectors[:, group] = vectors[:, group] @ np.linalg.qr(vectors[:, group].T @ probes)[0]
     # The first large entry decides. The largest would not: symmetric domains tie it in pairs.
     size = np.abs(vectors)
     first = np.argmax(size > 0.37 * size.max(axis=0), axis=0)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import eigsh
 
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.graphs import is_constant, shape_of
-from pymc_pcn.bases.matrix import MatrixBasis, fix_signs
+from pymc_pcn.bases.matrix import MatrixBasis, canonical
 
 _DEFAULT_RANK = 256
 _MAX_TRUNCATION = 0.05
@@ -134,4 +134,4 @@ def _laplacian_modes(stiffness: Any, mass: Any, rank: int) -> tuple[np.ndarray, 
             "Pass the matrix of ∫ ∇u·∇v."
         )
     order = np.argsort(values)[:rank]
-    return np.maximum(values[order], 0.0), fix_signs(vectors[:, order])
+    return np.maximum(values[order], 0.0), canonical(values[order], vectors[:, order])

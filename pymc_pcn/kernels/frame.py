@@ -14,6 +14,7 @@ import numpy as np
 from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.kernels.lifted import Geometry, Site, complete
 from pymc_pcn.kernels.reference import Reference, embed, project
+from pymc_pcn.kernels.widened import noise_scales
 
 
 @dataclass(eq=False)
@@ -74,10 +75,10 @@ class Frame:
         return Geometry(self.centre, self.slope, excess, images, self.scales, spectrum, params)
 
     def site(self, position: Position, geometry: Geometry) -> Site:
-        z = self._split(position.coeffs - self.reference.mean)
-        z[: self.rank] /= self.sds
+        shift = position.coeffs - self.reference.mean
+        along = project(self.directions, shift) / self.sds
         site = Site(
-            np.concatenate([z, position.field - self.centre]),
+            np.concatenate([along, shift[: self.n_tail], position.field - self.centre]),
             position.field.copy(),
             position.memo.copy(),
             np.empty(self.scales.size),
@@ -87,16 +88,23 @@ class Frame:
         complete(site, geometry)
         return site
 
-    def lift(self, noise: np.ndarray) -> np.ndarray:
+    def lift(self, noise: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """Lifted vectors for rows of white noise: one matrix product serves many transitions."""
+        lifted = np.empty((len(noise), self.size + self.field_map.size))
         # Projecting the noise, where a fresh draw of `a` would do, makes the chain independent
         # of the signs that an eigensolver gave to the directions.
-        along = project(self.directions, noise)
-        if not self.n_tail:
-            field = self.field_map.apply(embed(self.directions, along * self.sds))
-            return np.concatenate([along, field], axis=1)
-        field = self.field_map.apply(noise + embed(self.directions, along * (self.sds - 1)))
-        return np.concatenate([along, noise, field], axis=1)
+        white, along = project(self.directions, noise), lifted[:, : self.rank]
+        along[:] = white
+        if (wide := np.flatnonzero(widths > 1)).size:
+            along[wide] *= noise_scales(self.reference.variances, widths[wide])
+        if self.n_tail:
+            lifted[:, self.rank : self.size] = noise
+            shift = embed(self.directions, along * self.sds - white)
+            shift += noise
+        else:
+            shift = embed(self.directions, along * self.sds)
+        lifted[:, self.size :] = self.field_map.apply(shift)
+        return lifted
 
     def coeffs(self, lifted: np.ndarray) -> np.ndarray:
         along, tail = lifted[..., : self.rank], lifted[..., self.rank : self.size]

@@ -54,6 +54,7 @@ class Move(NamedTuple):
     noise: np.ndarray  # a lifted standard normal vector, which the kernel may overwrite
     beta: float
     n_kicks: int
+    width: float  # above 1, the move is the guard of `widened.py` and not the kernel's own
 
 
 # propose(here, there, move, geometry, potential) fills `there`. It returns the log acceptance

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from pymc_pcn.kernels import widened
 from pymc_pcn.kernels.lifted import Geometry, Move, PotentialFn, Propose, Site
 from pymc_pcn.kernels.vectors import compile_cached, copy
 
@@ -20,6 +21,7 @@ class Moves(NamedTuple):
     noise: np.ndarray
     betas: np.ndarray
     n_kicks: np.ndarray
+    widths: np.ndarray
     uniforms: np.ndarray
 
 
@@ -55,8 +57,11 @@ def python_loop(propose: Propose, version: str = "") -> Callable[..., bool]:
         swapped = False
         for row in range(moves.betas.size):
             draw = (first + row) // substeps
-            move = Move(moves.noise[row], moves.betas[row], moves.n_kicks[row])
-            log_ratio, n_evals = propose(here, there, move, geometry, potential)
+            move = Move(moves.noise[row], moves.betas[row], moves.n_kicks[row], moves.widths[row])
+            if move.width > 1:
+                log_ratio, n_evals = widened.propose(here, there, move, geometry, potential)
+            else:
+                log_ratio, n_evals = propose(here, there, move, geometry, potential)
             record.n_evals[draw] += n_evals
             if math.isnan(log_ratio):
                 record.n_failed[draw] += 1
@@ -82,7 +87,7 @@ def compiled_loop(propose: Propose) -> Callable[..., bool]:
     signature = numba.boolean(
         site,
         site,
-        numba.types.NamedTuple([_MATRIX, _VECTOR, _COUNTS, _VECTOR], Moves),
+        numba.types.NamedTuple([_MATRIX, _VECTOR, _COUNTS, _VECTOR, _VECTOR], Moves),
         numba.types.NamedTuple(geometry, Geometry),
         numba.types.FunctionType(POTENTIAL_SIGNATURE),
         numba.int64,

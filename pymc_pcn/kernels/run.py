@@ -48,16 +48,16 @@ def run(
     geometry: Geometry,
     potential: PotentialFn,
     start: Position,
-    steps: tuple[np.ndarray, np.ndarray],
+    steps: tuple[np.ndarray, np.ndarray, np.ndarray],
     substeps: int,
     rng: np.random.Generator,
 ) -> Draws:
-    """Make a transition for each (β, kicks) of ``steps``, and keep every ``substeps``-th state."""
+    """Make a transition for each (β, kicks, width) of `steps`; keep every `substeps`-th state."""
     is_compiled = hasattr(potential, "py_func") and isinstance(geometry.images, np.ndarray)
     loop: Callable[..., bool] = compiled_loop(propose) if is_compiled else python_loop(propose)
     here = frame.site(start, geometry)
     there = Site(*(part.copy() for part in here))
-    betas, n_kicks = steps
+    betas, n_kicks, widths = steps
     n_draws = betas.size // substeps
     record = Record(
         np.empty((n_draws, here.lifted.size)),
@@ -69,8 +69,8 @@ def run(
     for first in range(0, betas.size, stride):
         rows = slice(first, first + stride)
         count = betas[rows].size
-        noise = frame.lift(rng.standard_normal((count, start.coeffs.size)))
-        moves = Moves(noise, betas[rows], n_kicks[rows], rng.random(count))
+        noise = frame.lift(rng.standard_normal((count, start.coeffs.size)), widths[rows])
+        moves = Moves(noise, betas[rows], n_kicks[rows], widths[rows], rng.random(count))
         if loop(here, there, moves, geometry, potential, first, substeps, record):
             here, there = there, here
     return Draws(

@@ -1,15 +1,32 @@
 """Evaluate a graph, recomputing only what depends on inputs that changed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
+from pymc.logprob.utils import ParameterValueError
+from pytensor import scalar
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, FunctionGraph, Variable
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_pcn.model.graphs import calls_solver
+
+_UFUNCS: dict[type, np.ufunc] = {
+    scalar.Add: np.add,
+    scalar.Sub: np.subtract,
+    scalar.Mul: np.multiply,
+    scalar.TrueDiv: np.divide,
+    scalar.Pow: np.power,
+    scalar.Neg: np.negative,
+    scalar.Sqr: np.square,
+    scalar.Sqrt: np.sqrt,
+    scalar.Exp: np.exp,
+    scalar.Log: np.log,
+}
 
 
 class Infeasible(ValueError):
@@ -31,14 +48,15 @@ class Evaluator:
         slot = {variable: index for index, variable in enumerate(variables)}
         self.slots = {old: slot[new] for old, new in zip(outputs, graph.outputs, strict=True)}
         self._blank = [v.data if isinstance(v, Constant) else None for v in variables]
-        self._program = []
-        for node in graph.toposort():
-            cells = {variable: [None] for variable in (*node.inputs, *node.outputs)}
-            done = {variable: [True] for variable in cells}
-            thunk = node.op.make_thunk(node, cells, done, [], impl="py")
-            reads = [(slot[variable], cells[variable]) for variable in node.inputs]
-            writes = [(slot[variable], cells[variable]) for variable in node.outputs]
-            self._program.append((node.op, thunk, reads, writes, {index for index, _ in reads}))
+        self._program = [
+            (
+                node.op,
+                _runner(node),
+                [slot[v] for v in node.inputs],
+                [slot[v] for v in node.outputs],
+            )
+            for node in graph.toposort()
+        ]
 
     def __call__(self, inputs: Mapping[str, np.ndarray], previous: list | None = None) -> list[Any]:
         """Evaluate at named `inputs` and at the current values of shared variables."""
@@ -51,22 +69,50 @@ class Evaluator:
                 values[index] = value
                 changed.add(index)
         with np.errstate(all="ignore"):
-            for op, thunk, reads, writes, sources in self._program:
-                if previous is not None and changed.isdisjoint(sources):
+            for op, run, reads, writes in self._program:
+                if previous is not None and changed.isdisjoint(reads):
                     continue
-                for index, cell in reads:
-                    cell[0] = values[index]
+                arguments = [values[index] for index in reads]
                 try:
-                    thunk()
-                except (ValueError, ArithmeticError) as error:  # LinAlgError is a ValueError
-                    if calls_solver(op):
+                    results = run(arguments)
+                except (ValueError, ArithmeticError) as error:
+                    if calls_solver(op) or not _is_numerical(error, arguments):
                         raise
                     raise Infeasible(f"{op} failed: {error}") from error
-                for index, cell in writes:
-                    # Emptying the cell keeps an Op from reusing, and overwriting, its output.
-                    values[index], cell[0] = cell[0], None
-                    changed.add(index)
+                for index, result in zip(writes, results, strict=True):
+                    values[index] = result
+                changed.update(writes)
         return values
 
     def read(self, values: list, variable: Variable) -> Any:
         return values[self.slots[variable]]
+
+
+def _is_numerical(error: Exception, arguments: list) -> bool:
+    if isinstance(error, np.linalg.LinAlgError | ArithmeticError | ParameterValueError):
+        return True
+    return any(isinstance(x, np.ndarray) and not np.isfinite(x).all() for x in arguments)
+
+
+def _runner(node: Apply) -> Callable[[list], list]:
+    dtypes = {getattr(variable, "dtype", None) for variable in (*node.inputs, *node.outputs)}
+    ufunc = _UFUNCS.get(type(node.op.scalar_op)) if type(node.op) is Elemwise else None
+    if ufunc is not None and dtypes == {"float64"}:
+        # PyTensor's own checks take several times as long as the arithmetic.
+        if ufunc.nin == 1:
+            return lambda arguments: [np.asarray(ufunc(arguments[0]))]
+        return lambda arguments: [np.asarray(reduce(ufunc, arguments))]
+
+    cells = {variable: [None] for variable in (*node.inputs, *node.outputs)}
+    thunk = node.op.make_thunk(node, cells, {v: [True] for v in cells}, [], impl="py")
+    inputs, outputs = [cells[v] for v in node.inputs], [cells[v] for v in node.outputs]
+
+    def run(arguments: list) -> list:
+        for cell, argument in zip(inputs, arguments, strict=True):
+            cell[0] = argument
+        for cell in outputs:
+            cell[0] = None  # or the Op might overwrite its last result
+        thunk()
+        return [cell[0] for cell in outputs]
+
+    return run

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pytensor
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph import Apply, FunctionGraph, Op, Variable, graph_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 
@@ -45,8 +46,9 @@ def rewrite(outputs: Sequence[Variable], *rewrites: str) -> list[Variable]:
 
 
 def is_solver(op: Op) -> bool:
-    """Whether the Op is a user's Python function: a black box, or one made by `wrap_py`."""
-    return isinstance(op, BlackBox) or type(op).__name__ == "FromFunctionOp"
+    """Whether the Op is a user's Python function: a black box, `wrap_py`, or their own class."""
+    is_foreign = not type(op).__module__.startswith(("pytensor.", "pymc"))
+    return is_foreign or isinstance(op, BlackBox | FromFunctionOp)
 
 
 def calls_solver(op: Op) -> bool:

@@ -9,19 +9,19 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor
-from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.mode import get_mode
 from pytensor.graph import Variable
 from pytensor.link.numba import NumbaLinker
 
 from pymc_pcn.kernels.lifted import PotentialFn
 from pymc_pcn.kernels.loop import POTENTIAL_SIGNATURE
+from pymc_pcn.model.evaluator import Evaluator, Infeasible
+from pymc_pcn.model.graphs import rewrite
+from pymc_pcn.model.logistic import with_fast_logistic
 from pymc_pcn.model.potential_graph import PotentialGraph
 from pymc_pcn.threads import BLAS
 
 _log = logging.getLogger("pymc.pcn")
-
-# NumPy runs each operation, so there is nothing to compile.
-_INTERPRETED = Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "BlasOpt")
 
 
 class Potential:
@@ -37,7 +37,7 @@ class Potential:
         self._kwargs = dict(compile_kwargs)
         mode = self._kwargs.pop("mode", None)
         wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
-        self._mode = _INTERPRETED if wants_numba else mode
+        self._mode = None if wants_numba else mode
         self._values = [graph.value, graph.gradient] if with_gradient else [graph.value]
         self.compiled: PotentialFn | None = None
         if wants_numba and not graph.calls_python:
@@ -53,7 +53,11 @@ class Potential:
                 warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
                 inputs = [self.graph.field, self.graph.params]
                 function = pytensor.function(
-                    inputs, self._values, mode=mode, on_unused_input="ignore", **self._kwargs
+                    inputs,
+                    with_fast_logistic(self._values),
+                    mode=mode,
+                    on_unused_input="ignore",
+                    **self._kwargs,
                 )
                 return _with_fixed_signature(function.vm.jit_fn, self.with_gradient)
         except Exception as error:  # Whatever Numba cannot do, the Python route does exactly.
@@ -61,15 +65,12 @@ class Potential:
             return None
 
     def _function(self, outputs: Sequence[Variable]) -> Callable[..., list[np.ndarray]]:
-        graph = self.graph
-        with pytensor.config.change_flags(**({"cxx": ""} if self._mode is _INTERPRETED else {})):
-            function = pytensor.function(
-                [graph.field, graph.params, graph.outputs],
-                list(outputs),
-                mode=self._mode,
-                on_unused_input="ignore",
-                **self._kwargs,
-            )
+        inputs = [self.graph.field, self.graph.params, self.graph.outputs]
+        if self._mode is None:
+            return _interpreted(inputs, rewrite(outputs, "canonicalize", "stabilize"))
+        function = pytensor.function(
+            inputs, list(outputs), mode=self._mode, on_unused_input="ignore", **self._kwargs
+        )
         function.trust_input = True
         return function
 
@@ -100,7 +101,7 @@ class Potential:
         if not self.graph.solved:
             return np.empty(0)
         with BLAS.restored():
-            [outputs] = self._solve(field, params, params[:0])
+            [outputs] = _call(self._solve, [self.graph.n_outputs], field, params, params[:0])
         if np.isnan(outputs).any():
             for node in self.graph.solvers:
                 cause = getattr(node.op, "last_failure", "returned NaN")
@@ -122,9 +123,8 @@ class Potential:
         outputs = memo[memo.size - self.graph.n_outputs :]
         if np.isnan(outputs).any():
             return np.nan
-        with np.errstate(all="ignore"):
-            value, *gradient = self._finish(field, params, outputs)
-        if gradient:
+        value, *gradient = _call(self._finish, [(), field.size], field, params, outputs)
+        if self.with_gradient:
             memo[: field.size] = gradient[0]
         return float(value)
 
@@ -136,17 +136,38 @@ class Potential:
         outputs = self.solve(field, params)
         if np.isnan(outputs).any():
             return np.nan, np.full(field.size, np.nan)
-        with np.errstate(all="ignore"):
-            value, gradient = self._differentiate(field, params, outputs)
+        value, gradient = _call(self._differentiate, [(), field.size], field, params, outputs)
         return float(value), gradient
 
     def partials(
         self, field: np.ndarray, params: np.ndarray, outputs: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """Φ if the solvers had returned `outputs`, and its gradients in the field and in them."""
-        with np.errstate(all="ignore"):
-            value, in_field, in_outputs = self._partials(field, params, outputs)
+        shapes = [(), field.size, outputs.size]
+        value, in_field, in_outputs = _call(self._partials, shapes, field, params, outputs)
         return float(value), in_field, in_outputs
+
+
+def _call(function: Callable[..., list], shapes: Sequence, *arguments: np.ndarray) -> list:
+    """The function's results, or NaN in these `shapes` if a factorisation inside it failed."""
+    try:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+    except Infeasible:
+        return [np.full(shape, np.nan) for shape in shapes]
+
+
+def _interpreted(
+    inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> Callable[..., list[np.ndarray]]:
+    """A function that NumPy runs, so that there is nothing to compile."""
+    evaluator, names = Evaluator(outputs), [variable.name for variable in inputs]
+
+    def evaluate(*arguments: np.ndarray) -> list[np.ndarray]:
+        values = evaluator(dict(zip(names, arguments, strict=True)))
+        return [evaluator.read(values, output) for output in outputs]
+
+    return evaluate
 
 
 def _with_fixed_signature(function: Callable[..., tuple], with_gradient: bool) -> PotentialFn:

@@ -169,7 +169,7 @@ class Chain:
         reference, field_map = self.reference(), self.posterior.field_map
         if self.kernel.uses_spectrum:
             reference = replace(reference, directions=self.posterior.modes.rotation)
-        scope, frame = self.strategy.gradient_scope(self.state.tuner.learner), self._frame
+        scope, frame = self.strategy.gradient_scope(self.state.tuner), self._frame
         if (
             frame is None
             or frame.field_map is not field_map
@@ -184,8 +184,8 @@ class Chain:
         frame, potential = self._current_frame(), posterior.potential_fn
         spectrum = posterior.spectrum if kernel.uses_spectrum else _NO_SPECTRUM
         geometry = frame.geometry(posterior.current.params, spectrum)
-        step_size, guards = state.tuner.step_size, self.strategy.guards
-        steps = step_size.draw(n_draws * substeps, guards, kernel.uses_path, rng)
+        sds = frame.sds if self.strategy.guards else None
+        steps = state.tuner.step_size.draw(n_draws * substeps, sds, kernel.uses_path, rng)
         draws = run(
             kernel.propose, frame, geometry, potential, state.position, steps, substeps, rng
         )

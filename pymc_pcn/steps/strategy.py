@@ -49,6 +49,7 @@ class Strategy:
         self.plan = Plan(
             options.target_accept,
             self._substeps_cap() if options.substeps == "auto" else None,
+            self._substeps_floor(),
             schedule,
             may_fall_back=options.adaptation == "auto",
             has_gradient=self.method == "gradient" and not posterior.is_expensive,
@@ -97,12 +98,20 @@ class Strategy:
         # Less for a large field, where storing a draw costs little beside making it.
         return min(cap, max(2**19 // (target.n_modes + target.graph.field_size), 16))
 
-    def gradient_scope(self, learner: Learner) -> str | None:
+    def _substeps_floor(self) -> int:
+        """On a tiny model a few transitions cost less than storing a draw, and shorten rare stalls."""
+        target = self.posterior.target
+        if not self.posterior.functions.compiled or target.hyper_names or self.kernel.uses_path:
+            return 1
+        return int(np.clip(2000 // (target.n_modes + target.graph.field_size), 1, 6))
+
+    def gradient_scope(self, tuner: Tuner) -> str | None:
         """Where the kernel's gradient acts."""
         if not self.kernel.uses_gradient:
             return None
-        is_fitted = isinstance(learner, LowRankLearner) and learner.stand_in is not None
-        return "active" if is_fitted and self._images_are_cheap() else "all"
+        is_fitted = isinstance(tuner.learner, LowRankLearner) and tuner.learner.stand_in is not None
+        is_enough = is_fitted and not tuner.needs_whole_gradient
+        return "active" if is_enough and self._images_are_cheap() else "all"
 
     def _images_are_cheap(self) -> bool:
         """Whether a gradient on the active directions costs less than one through the basis."""

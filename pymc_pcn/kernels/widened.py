@@ -1,0 +1,37 @@
+"""pCN about a widened reference: the guard against tails that the reference misses.
+
+Far out in such a tail, a move toward the reference's centre is always rejected, and a move out
+there is never proposed. Here each variance d < 1 is widened to d / w with w = max(d, 1 / s²), so
+by s² but not past the prior's. With a small β that is close to a random walk.
+
+    z'_k = (1 - c) z_k + β ζ_k / sqrt(w_k),
+    log ratio = Ψ(z) - Ψ(z') + Σ (1 - w_k) (z_k² - z'_k²) / 2.
+"""
+
+import numpy as np
+
+from pymc_pcn.kernels import crank_nicolson
+from pymc_pcn.kernels.lifted import Geometry, Move, PotentialFn, Site, jitable
+from pymc_pcn.kernels.vectors import vectorised
+
+
+def noise_scales(variances: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """1 / sqrt(w), with a row for each width s. `Move.noise` must come scaled by these."""
+    return np.clip(variances, widths[:, None] ** -2.0, 1) ** -0.5
+
+
+@vectorised
+def _correction(excess: np.ndarray, width: float, z: np.ndarray, z_end: np.ndarray) -> float:
+    total = 0.0
+    for k in range(excess.size):
+        w = min(max(1 + excess[k], 1 / (width * width)), 1.0)
+        total += (1 - w) * (z[k] * z[k] - z_end[k] * z_end[k])
+    return total / 2
+
+
+@jitable
+def propose(
+    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
+) -> tuple[float, int]:
+    log_ratio, n_evals = crank_nicolson.propose(here, there, move, geometry, potential)
+    return log_ratio + _correction(geometry.excess, move.width, here.lifted, there.lifted), n_evals
