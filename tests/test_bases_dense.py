@@ -146,5 +146,5 @@ def test_repeated_eigenvalues_do_not_make_the_modes_depend_on_rounding():
     points = np.indices((6, 6)).reshape(2, -1).T
     matrix = np.exp(-np.linalg.norm(points[:, None] - points, axis=-1) / 2)
     error = np.random.default_rng(0).normal(0, 1e-15, matrix.shape)
-    modes = [DenseBasis(matrix + size * (error + error.T)).apply(np.eye(36)) for size in (0, 1)]
+    modes = [pcn.DenseBasis(matrix + size * (error + error.T)).apply(np.eye(36)) for size in (0, 1)]
     np.testing.assert_allclose(*modes, atol=1e-9)

@@ -51,7 +51,8 @@ class Trial:
             self.kicked = reference.directions.T @ reference.directions
 
         frame = Frame(reference, field_map, scope)
-        geometry = frame.geometry(np.empty(0), self.spectrum)
+        spectrum = self.spectrum if propose is marginal.propose else np.empty(0)
+        geometry = frame.geometry(np.empty(0), spectrum)
         self.start, memo = rng.normal(size=N_MODES), np.empty(SIZE)
         field = field_map(self.start)
         here = frame.site(Position(self.start, field, self.phi(field, None, memo), memo), geometry)

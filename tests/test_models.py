@@ -225,3 +225,42 @@ def test_fast_logistic_is_accurate_to_rounding():
     softplus, sigmoid = logistic(x)
     np.testing.assert_allclose(softplus, special.softplus(x), rtol=2e-15)
     np.testing.assert_allclose(sigmoid, special.expit(x), rtol=2e-15)
+
+
+def test_equal_terms_on_a_hyperparameter_each_count():
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 2, 1)
+        pm.Normal("x", 0, rate)
+        for index in range(40):
+            pm.Poisson(f"count_{index}", rate, observed=3)
+    check(Case(model, {"rate": stats.gamma.stats(2 + 120, scale=1 / 41)}), pcn.PCN_MV, draws=1000)
+
+
+def test_new_data_may_make_an_offset_infinite():
+    with pm.Model() as model:
+        exposure = pm.Data("exposure", np.ones(9))
+        pm.Poisson("y", pt.exp(field() + field("g") + pt.log(exposure)), observed=LABELS)
+        step = pcn.PCN(**harness.PYTHON_ROUTE)
+        pm.set_data({"exposure": LABELS * 1.0})
+    point, [record] = step.step(model.initial_point())
+    assert record["potential"] == pytest.approx(
+        -model.compile_logp(model["y"], mode="FAST_COMPILE")(point)
+    )
+
+
+def test_a_discrete_variable_may_choose_a_slice():
+    with pm.Model() as model:
+        pm.Normal("y", field()[: pm.DiscreteUniform("k", 1, 9)].sum(), observed=1.0)
+        step = pcn.PCN(**harness.PYTHON_ROUTE)
+    logp, point = model.compile_logp(model["y"], mode="FAST_COMPILE"), model.initial_point()
+    for k in (2, 7):
+        point, [record] = step.step(point | {"k": np.array(k)})
+        assert record["potential"] == pytest.approx(-logp(point))
+
+
+def test_an_amplitude_that_starts_at_zero_still_shapes_the_basis():
+    with pm.Model():
+        f = pcn.KLPrior("f", pcn.DenseBasis(pm.Normal("eta") ** 2 * COV, X))
+        pm.Normal("y", f + np.empty((9, 0)) @ pm.Normal("none", shape=0), observed=Y)
+        step = pcn.PCN_MV(**harness.PYTHON_ROUTE)
+    assert step._strategy.posterior.target.field_inputs == {"eta"}

@@ -275,6 +275,7 @@ def test_variables_that_a_step_cannot_take():
         (pcn.PCNL, {"hyper": []}, "hyper"),
         (pcn.PCN_MV, {"step_size": 1}, "step_size"),
         (pcn.PCN_MV, {"finite_differences": 3}, "does not apply"),
+        (pcn.PCN, {"blocked": False}, "needs `vars`"),
         (pcn.PCN, {"beta": 1.5}, r"\(0, 1\]"),
         (pcn.PCN, {"beta": np.nan}, r"\(0, 1\]"),
         (pcn.PCN, {"target_accept": 1}, "target_accept"),
@@ -298,3 +299,13 @@ def test_bad_keywords(model, step, keywords, message):
 def test_bad_schedules(keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):
         pcn.Schedule(**{"start": 1, "add": 1, "every": 1} | keywords)
+
+
+def test_a_step_pickles_after_its_block_was_resized():
+    with pm.Model(coords={"i": range(3)}) as model:
+        y = pm.Data("data", np.zeros(3), dims="i")
+        pm.Normal("y", pm.Normal("x", 0, 2, dims="i"), observed=y, dims="i")
+        step = pcn.PCN(**harness.PYTHON_ROUTE)
+        pm.set_data({"data": np.zeros(5)}, coords={"i": range(5)})
+    point, _ = cloudpickle.loads(cloudpickle.dumps(step)).step(model.initial_point())
+    assert point["x"].shape == (5,)

@@ -56,6 +56,7 @@ class LowRankLearner(Learner):
         self._forget()
         candidate = self._fit(source, fields, rng) if len(fields) >= 8 else None
         if candidate is not None:
+            candidate = candidate.widened_for(fields, potentials)
             mean = problem.field_map(candidate.reference(problem.field_map).mean)
             if problem.potential(mean) <= potentials.max() + 3:
                 self.stand_in = candidate

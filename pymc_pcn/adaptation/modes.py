@@ -8,6 +8,8 @@ import numpy as np
 from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.kernels.reference import Reference, embed, project
 
+MAX_ROTATED = 4096  # a rotation takes the square of this in memory
+
 
 @dataclass(eq=False)
 class Modes:
@@ -23,7 +25,7 @@ class Modes:
     def of(cls, field_map: FieldMap, unaligned: Sequence[slice]) -> "Modes":
         """Rotate each `unaligned` span, a Cholesky factor's for instance, into its eigenbasis."""
         variances, rotation = field_map.mode_variances(), None
-        for span in unaligned if field_map.is_dense else ():
+        for span in unaligned if field_map.is_dense and field_map.n_modes <= MAX_ROTATED else ():
             images = field_map.images()[span]
             gram = images @ images.T
             if np.abs(gram - np.diag(variances[span])).max() <= 1e-8 * gram.max():

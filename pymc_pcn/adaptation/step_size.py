@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 SMALLEST_BETA = 1e-10
-GUARD_SHARES = 0.03, 0.2  # the least and the most; more where more moves are rejected
+GUARD_SHARES = 0.03, 0.12  # the least and the most; more where more moves are rejected
 MAX_KICKS = 32
-# A little past the quarter turn that gives independent draws: antithetic for the mean, at a
-# small cost to the variance.
-TARGET_TURN = 1.9
+# A third of a turn, where a quarter gives independent draws: antithetic for the mean, at some
+# cost to the variance.
+TARGET_TURN = 2.1
 
 
 @dataclass(eq=False)

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.kernels.lifted import Geometry, Site, complete
+from pymc_pcn.kernels.products import MatrixFree
 from pymc_pcn.kernels.reference import Reference, embed, project
 from pymc_pcn.kernels.widened import noise_scales
 
@@ -67,8 +68,16 @@ class Frame:
             return self.field_map.images(self.directions)
         return np.ascontiguousarray(self._split(self.field_map.images().T).T)
 
+    def _pull(self, field: np.ndarray) -> np.ndarray:
+        return self._split(self.field_map.adjoint(field))
+
+    def _push(self, z: np.ndarray) -> np.ndarray:
+        # A force has no part of y along the directions, so that needs no projecting out.
+        shift = embed(self.directions, z[: self.rank])
+        return self.field_map.apply(shift + z[self.rank :] if self.n_tail else shift)
+
     def geometry(self, params: np.ndarray, spectrum: np.ndarray) -> Geometry:
-        images = _MatrixFreeImages(self) if self._kicked is None else self._kicked
+        images = MatrixFree(self._pull, self._push) if self._kicked is None else self._kicked
         excess = self.reference.variances - 1
         if not excess.any():
             excess = excess[:0]
@@ -82,6 +91,7 @@ class Frame:
             position.field.copy(),
             position.memo.copy(),
             np.empty(self.scales.size),
+            np.empty(position.field.size if self.scales.size and not geometry.spectrum.size else 0),
             np.array([position.potential, np.nan]),
             np.empty(self.size),
         )
@@ -111,17 +121,27 @@ class Frame:
         return self.reference.mean + self._join(along * self.sds, tail)
 
 
-class _MatrixFreeImages:
-    """The products of the matrix of every coordinate's field, through a fast basis."""
+class DenseFrame(Frame):
+    """For a reference that no longer changes: the products of `lift` are multiplied out once."""
 
-    __array_ufunc__ = None  # so that `array @ self` comes to __rmatmul__
+    def __init__(self, reference: Reference, field_map: FieldMap, gradient: str | None) -> None:
+        super().__init__(reference, field_map, gradient)
+        n_modes = field_map.n_modes
+        lifted = super().lift(np.eye(n_modes), np.ones(n_modes))
+        self._along, self._field = lifted[:, : self.rank].copy(), lifted[:, self.size :].copy()
+        self._buffer = lifted[:0].copy()
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame = frame
-
-    def __matmul__(self, field: np.ndarray) -> np.ndarray:
-        return self.frame._split(self.frame.field_map.adjoint(field))
-
-    def __rmatmul__(self, z: np.ndarray) -> np.ndarray:
-        frame = self.frame
-        return frame.field_map.apply(frame._join(z[: frame.rank], z[frame.rank :]))
+    def lift(self, noise: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        # Fresh memory costs page faults, so the next call overwrites this one's result.
+        if len(self._buffer) < len(noise):
+            self._buffer = np.empty((len(noise), self._buffer.shape[1]))
+        lifted = self._buffer[: len(noise)]
+        np.matmul(noise, self._along, out=lifted[:, : self.rank])
+        lifted[:, self.rank : self.size] = noise[:, : self.n_tail]
+        np.matmul(noise, self._field, out=lifted[:, self.size :])
+        if (wide := np.flatnonzero(widths > 1)).size:
+            scales = noise_scales(self.reference.variances, widths[wide])
+            extra = lifted[wide, : self.rank] * (scales - 1)
+            lifted[wide, : self.rank] += extra
+            lifted[wide, self.size :] += (extra * self.sds) @ self.field_map.images(self.directions)
+        return lifted

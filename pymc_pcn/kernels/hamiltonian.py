@@ -27,14 +27,14 @@ def propose(
     here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
 ) -> tuple[float, int]:
     sin, cos, angle = move.beta, math.sqrt(1 - move.beta * move.beta), math.asin(move.beta)
-    velocity, force, size, gain = move.noise, here.force, -angle / 2, 0.0
+    velocity, site, size, gain = move.noise, here, -angle / 2, 0.0
     copy(there.lifted, here.lifted)
     for done in range(1, move.n_kicks + 1):
-        gain += kinetic_gain(velocity, size, force)
-        kick(velocity, size, force, geometry, there.work)
+        gain += kinetic_gain(velocity, size, site.force)
+        kick(velocity, size, site, geometry)
         rotate(there.lifted, velocity, cos, sin)
         if not evaluate(there, geometry, potential):
             return np.nan, done
-        force, size = there.force, -angle
-    gain += kinetic_gain(velocity, -angle / 2, force)
+        site, size = there, -angle
+    gain += kinetic_gain(velocity, -angle / 2, there.force)
     return here.energy[1] - there.energy[1] - gain, move.n_kicks

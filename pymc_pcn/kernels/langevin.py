@@ -19,7 +19,7 @@ from pymc_pcn.kernels.lifted import (
     jitable,
     kick,
 )
-from pymc_pcn.kernels.vectors import combine, vectorised
+from pymc_pcn.kernels.vectors import combine, fill, vectorised
 
 
 @vectorised
@@ -44,8 +44,8 @@ def propose(
 ) -> tuple[float, int]:
     c = contraction(move.beta)
     combine(there.lifted, 1 - c, here.lifted, move.beta, move.noise)
-    kick(there.lifted, -c, here.force, geometry, there.work)
+    kick(there.lifted, -c, here, geometry)
     if not evaluate(there, geometry, potential):
         return np.nan, 1
-    here.work.fill(c)
+    fill(here.work, c)
     return log_ratio(here, there, here.work), 1

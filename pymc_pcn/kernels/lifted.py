@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from pymc_pcn.kernels.vectors import add_to, combine, dot, multiply
+from pymc_pcn.kernels.products import pull_and_push
+from pymc_pcn.kernels.vectors import NO_REFERENCE_COUNTS, add_to, combine, copy, dot, multiply
 
-jitable = register_jitable(error_model="numpy")
+jitable = register_jitable(error_model="numpy", **NO_REFERENCE_COUNTS)
 
 # Φ(field, params, memo). It fills `memo`, which starts with ∇Φ if the kernel needs that.
 PotentialFn = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
@@ -31,7 +32,7 @@ class Geometry(NamedTuple):
     centre: np.ndarray  # the field at z = 0
     slope: np.ndarray  # the linear part of Ψ - Φ, an entry for each coordinate of z
     excess: np.ndarray  # the diagonal quadratic part of Ψ - Φ, on the leading coordinates
-    images: Any  # a row for each coordinate that the gradient acts on; anything with `@`
+    images: Any  # a row for each coordinate that the gradient acts on, or a MatrixFree
     scales: np.ndarray  # the field of coordinate k is scales[k] * images[k]
     spectrum: np.ndarray  # prior variances over the largest, for kernels that need them
     params: np.ndarray  # the potential's other inputs
@@ -44,6 +45,7 @@ class Site(NamedTuple):
     field: np.ndarray
     memo: np.ndarray
     force: np.ndarray  # ∇Ψ on the coordinates that the gradient acts on
+    drift: np.ndarray  # the field of `force`; empty if the kernel does not kick
     energy: np.ndarray  # Φ and Ψ
     work: np.ndarray  # scratch space, as long as z
 
@@ -75,9 +77,10 @@ def complete(site: Site, geometry: Geometry) -> bool:
     multiply(pull, geometry.excess, z)
     site.energy[1] = site.energy[0] + dot(geometry.slope, z) + dot(pull, z) / 2
     if force.size:
-        multiply(force, geometry.scales, geometry.images @ site.memo[: site.field.size])
-        add_to(force, 1.0, geometry.slope[: force.size])
+        copy(force, geometry.slope)
         add_to(force, 1.0, pull)
+        gradient = site.memo[: site.field.size]
+        pull_and_push(geometry.images, geometry.scales, gradient, force, site.drift)
     return math.isfinite(site.energy[1] + dot(force, force))
 
 
@@ -90,11 +93,7 @@ def evaluate(site: Site, geometry: Geometry, potential: PotentialFn) -> bool:
 
 
 @jitable
-def kick(
-    lifted: np.ndarray, size: float, direction: np.ndarray, geometry: Geometry, work: np.ndarray
-) -> None:
-    """Add ``size * direction`` to the leading coordinates, and its field to the field."""
-    if direction.size:
-        add_to(lifted, size, direction)
-        multiply(work, geometry.scales, direction)
-        add_to(lifted[geometry.slope.size :], size, work[: direction.size] @ geometry.images)
+def kick(lifted: np.ndarray, size: float, site: Site, geometry: Geometry) -> None:
+    """Add `size` times the site's force, lifted."""
+    add_to(lifted, size, site.force)
+    add_to(lifted[geometry.slope.size :], size, site.drift)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_pcn.kernels import widened
 from pymc_pcn.kernels.lifted import Geometry, Move, PotentialFn, Propose, Site
-from pymc_pcn.kernels.vectors import compile_cached, copy
+from pymc_pcn.kernels.vectors import NO_REFERENCE_COUNTS, compile_cached, copy
 
 
 class Moves(NamedTuple):
@@ -99,4 +99,4 @@ def compiled_loop(propose: Propose) -> Callable[..., bool]:
     loop = python_loop(propose, hashlib.sha256(sources).hexdigest())
     if not propose.__module__.startswith(f"{__package__}."):  # the hash does not cover it
         return numba.njit(signature, error_model="numpy")(loop)
-    return compile_cached(loop, signature)
+    return compile_cached(loop, signature, **NO_REFERENCE_COUNTS)

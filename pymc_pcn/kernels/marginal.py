@@ -18,8 +18,8 @@ from pymc_pcn.kernels.lifted import (
     contraction,
     evaluate,
     jitable,
-    kick,
 )
+from pymc_pcn.kernels.products import push
 from pymc_pcn.kernels.vectors import vectorised
 
 
@@ -30,10 +30,11 @@ def _steps(c: np.ndarray, leading: float, spectrum: np.ndarray) -> None:
 
 
 @vectorised
-def _shift(noise: np.ndarray, z: np.ndarray, force: np.ndarray, c: np.ndarray) -> None:
-    """Overwrite the noise with z'."""
+def _shift(
+    out: np.ndarray, z: np.ndarray, force: np.ndarray, noise: np.ndarray, c: np.ndarray
+) -> None:
     for k in range(c.size):
-        noise[k] = (1 - c[k]) * z[k] - c[k] * force[k] + np.sqrt(c[k] * (2 - c[k])) * noise[k]
+        out[k] = (1 - c[k]) * z[k] - c[k] * force[k] + np.sqrt(c[k] * (2 - c[k])) * noise[k]
 
 
 @jitable
@@ -42,9 +43,8 @@ def propose(
 ) -> tuple[float, int]:
     c = here.work
     _steps(c, contraction(move.beta), geometry.spectrum)
-    _shift(move.noise, here.lifted, here.force, c)
-    there.lifted.fill(0.0)
-    kick(there.lifted, 1.0, move.noise[: c.size], geometry, there.work)
+    _shift(there.lifted, here.lifted, here.force, move.noise, c)
+    push(geometry.images, geometry.scales, there.lifted[: c.size], there.lifted[c.size :])
     if not evaluate(there, geometry, potential):
         return np.nan, 1
     return log_ratio(here, there, c), 1

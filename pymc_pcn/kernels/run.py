@@ -8,6 +8,7 @@ import numpy as np
 from pymc_pcn.kernels.frame import Frame, Position
 from pymc_pcn.kernels.lifted import Geometry, PotentialFn, Propose, Site
 from pymc_pcn.kernels.loop import Moves, Record, compiled_loop, python_loop
+from pymc_pcn.kernels.vectors import compile_cached
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,22 @@ class Draws:
 
 def batch_size(width: int) -> int:
     """Transitions whose noise is drawn at once: enough for a matrix product, yet in cache."""
-    return min(max(2**19 // width, 4), 256)
+    return min(max(2**19 // width, 4), 512)
+
+
+@compile_cached
+def _fill_normal(rng: np.random.Generator, out: np.ndarray) -> None:
+    for index in range(out.size):
+        out[index] = rng.standard_normal()
+
+
+def white_noise(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """Numba draws nearly twice as fast as NumPy, but takes a while to get hold of the generator."""
+    if count * size < 8192:
+        return rng.standard_normal((count, size))
+    noise = np.empty((count, size))
+    _fill_normal(rng, noise.reshape(-1))
+    return noise
 
 
 def run(
@@ -69,7 +85,7 @@ def run(
     for first in range(0, betas.size, stride):
         rows = slice(first, first + stride)
         count = betas[rows].size
-        noise = frame.lift(rng.standard_normal((count, start.coeffs.size)), widths[rows])
+        noise = frame.lift(white_noise(rng, count, start.coeffs.size), widths[rows])
         moves = Moves(noise, betas[rows], n_kicks[rows], widths[rows], rng.random(count))
         if loop(here, there, moves, geometry, potential, first, substeps, record):
             here, there = there, here

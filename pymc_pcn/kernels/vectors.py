@@ -9,6 +9,10 @@ from typing import Any
 import numba
 import numpy as np
 
+# Counting references to the arrays of a transition takes longer than its arithmetic on a small
+# model. Code compiled without the counts cannot allocate, and Numba refuses it if it tries.
+NO_REFERENCE_COUNTS = {"_nrt": False}
+
 
 def compile_cached(function: Callable[..., Any], *signature: Any, **options: Any) -> Any:
     try:
@@ -19,7 +23,7 @@ def compile_cached(function: Callable[..., Any], *signature: Any, **options: Any
 
 def vectorised(function: Callable[..., Any]) -> Any:
     """Sums may be reordered, but NaN and infinity keep their meaning."""
-    return compile_cached(function, fastmath={"reassoc", "contract"})
+    return compile_cached(function, fastmath={"reassoc", "contract"}, **NO_REFERENCE_COUNTS)
 
 
 @vectorised
@@ -45,8 +49,15 @@ def multiply(out: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
 
 @vectorised
 def copy(out: np.ndarray, x: np.ndarray) -> None:
+    """The first ``out.size`` entries."""
     for i in range(out.size):
         out[i] = x[i]
+
+
+@vectorised
+def fill(out: np.ndarray, value: float) -> None:
+    for i in range(out.size):
+        out[i] = value
 
 
 @vectorised

@@ -89,6 +89,10 @@ def rule_for(node: Apply, affine: Collection[Variable]) -> Rule | None:
     """How to read a node whose other inputs are free of the coefficients; None if not affine."""
     op = node.op
     positions = [index for index, variable in enumerate(node.inputs) if variable in affine]
+    if any(
+        0 in getattr(variable.type, "shape", ()) for variable in node.inputs if variable in affine
+    ):
+        return None
     if not getattr(node.outputs[0].type, "dtype", "").startswith("float"):
         return None
     if isinstance(op, Elemwise):

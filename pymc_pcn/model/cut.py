@@ -15,7 +15,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_pcn.bases.field_map import FieldMap, Stage, Term
 from pymc_pcn.model import affine
 from pymc_pcn.model.evaluator import Evaluator
-from pymc_pcn.model.graphs import nodes_of
+from pymc_pcn.model.graphs import descendants, nodes_of
 
 # Unrolled recursions would otherwise multiply terms without bound. Cutting early is still exact.
 MAX_TERMS = 32
@@ -31,17 +31,22 @@ class Cut:
         self,
         outputs: Sequence[Variable],
         coeffs: Sequence[Variable],
+        discrete: Sequence[Variable],
         start: Mapping[str, np.ndarray],
     ) -> None:
         self.coeffs = list(coeffs)
         nodes = nodes_of(outputs)
-        self._mark(nodes, exclude=set())
+        # A discrete variable may switch terms or change shapes, so it stays inside the potential.
+        switched = descendants(discrete, outputs)
+        self._mark(nodes, exclude=switched)
         watched = [*self.rules, *self.shape_queries, *self.coeffs]
         evaluator = Evaluator(watched)
         values = evaluator(start)
         at_start = {variable: evaluator.read(values, variable) for variable in watched}
         # An infinite bound, say, is better left inside the potential.
-        self._mark(nodes, {v for v in self.rules if not np.isfinite(at_start[v]).all()})
+        not_finite = {v for v in self.rules if not np.isfinite(at_start[v]).all()}
+        self._mark(nodes, switched | not_finite)
+        self.n_not_finite = len(not_finite)
         self.shape_queries = {query: at_start[query] for query in self.shape_queries}
         self.shapes = {v: np.shape(at_start[v]) for v in [*self.coeffs, *self.rules]}
 

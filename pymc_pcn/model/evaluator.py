@@ -1,7 +1,7 @@
 """Evaluate a graph, recomputing only what depends on inputs that changed."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -97,11 +97,12 @@ def _is_numerical(error: Exception, arguments: list) -> bool:
 def _runner(node: Apply) -> Callable[[list], list]:
     dtypes = {getattr(variable, "dtype", None) for variable in (*node.inputs, *node.outputs)}
     ufunc = _UFUNCS.get(type(node.op.scalar_op)) if type(node.op) is Elemwise else None
-    if ufunc is not None and dtypes == {"float64"}:
-        # PyTensor's own checks take several times as long as the arithmetic.
+    # PyTensor's own checks take longer than the arithmetic, and it fails on very long sums.
+    if ufunc is not None and (dtypes == {"float64"} or len(node.inputs) > 2):
+        dtype = node.outputs[0].dtype
         if ufunc.nin == 1:
             return lambda arguments: [np.asarray(ufunc(arguments[0]))]
-        return lambda arguments: [np.asarray(reduce(ufunc, arguments))]
+        return lambda arguments: [np.asarray(reduce(partial(ufunc, dtype=dtype), arguments))]
 
     cells = {variable: [None] for variable in (*node.inputs, *node.outputs)}
     thunk = node.op.make_thunk(node, cells, {v: [True] for v in cells}, [], impl="py")

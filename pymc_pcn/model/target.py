@@ -65,11 +65,12 @@ class Target:
         log_density = pt.add(0.0, 0.0, *(term for term in terms if term in moving))
         priors = [term for term in terms if term in on_hyper and term not in moving]
         supports = [term for term in terms[-len(block) :] if term not in moving]
-        self._log_prior = pt.add(0.0, 0.0, *dict.fromkeys([*priors, *supports]))
+        self._log_prior = pt.add(0.0, 0.0, *priors, *supports)
         self.data = _shared_data([log_density, self._log_prior, *whitening])
 
+        discrete = [value for value in model.value_vars if not value.dtype.startswith("float")]
         start = {**point, **self._zeros}
-        self.cut = Cut([log_density], coeffs, start)
+        self.cut = Cut([log_density], coeffs, discrete, start)
         self.graph = PotentialGraph(log_density, self.cut, start)
         # A mean or scale that reads the block itself has to be evaluated for every draw.
         self._whitening = [
@@ -130,8 +131,8 @@ class Target:
             np.shape(read(variable)) != self.cut.shapes[variable] for variable in self.cut.variables
         ):
             raise ShapesChanged(
-                "The shape of a tensor in the model depends on a hyperparameter. Leave that "
-                "variable out of `hyper`."
+                "The shape of a tensor that the likelihood reads changes with another variable. "
+                "Keep shapes fixed: mask with pt.where instead of slicing by a variable."
             )
         if previous is not None and all(
             read(variable) is self._evaluator.read(previous.evaluation, variable)

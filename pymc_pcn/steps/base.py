@@ -17,6 +17,7 @@ from rich.table import Column
 
 from pymc_pcn.kernels.loop import compiled_loop
 from pymc_pcn.kernels.run import Kernel
+from pymc_pcn.model.evaluator import Infeasible
 from pymc_pcn.model.partition import partition
 from pymc_pcn.model.target import Point, ShapesChanged
 from pymc_pcn.steps.chain import Chain
@@ -52,6 +53,12 @@ class FunctionSpaceStep(ArrayStepShared):
         "n_failed": (np.int64, []),
     }
     _state_class = FunctionSpaceState
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # PyMC would make a step for every variable of the model, Gaussian or not.
+        if kwargs.get("blocked") is False and not args and kwargs.get("vars") is None:
+            raise ValueError("blocked=False needs `vars`: name the variables that each get a step.")
+        return super().__new__(cls, *args, **kwargs)
 
     def __init__(
         self,
@@ -115,17 +122,16 @@ class FunctionSpaceStep(ArrayStepShared):
         if not (posterior.functions.compiled or posterior.is_expensive or self._compile_kwargs):
             _log.info("%s: Numba cannot compile this model, so the loop runs in Python", name)
 
+    def _drop_if_resized(self) -> None:
+        """After ``pm.set_data`` with arrays of a new size, the model has to be read again."""
+        if self._strategy is not None and self._strategy.posterior.is_resized:
+            self._point = self._model.initial_point(random_seed=0)
+            self._strategy = self._chain = self._restored = None
+
     def _live_chain(self) -> Chain:
-        """The chain, with the model read again if this is a new process or data were resized."""
         if self._chain is None:
-            strategy = self._strategy
-            if strategy is None or (
-                strategy.posterior.data_shapes != strategy.posterior.target.data_shapes()
-            ):
-                if strategy is not None:
-                    self._point = self._model.initial_point(random_seed=0)
-                    self._restored = None
-                strategy = self._read_model()
+            self._drop_if_resized()
+            strategy = self._strategy or self._read_model()
             self._chain, self._restored = Chain(strategy, load(self._restored)), None
         return self._chain
 
@@ -145,22 +151,25 @@ class FunctionSpaceStep(ArrayStepShared):
         row, queue.taken = queue.taken, queue.taken + 1
         point = dict(point)
         for name, rows in queue.values.items():
-            kept, point[name] = rows[row, ...], rows[row, ...].copy()
+            kept = rows[row, ...]
+            point[name] = kept.copy()
             if name not in chain.target.hyper_names:  # those keep the arrays that were evaluated
                 state.values[name] = kept
-        return point, [{name: rows[row] for name, rows in queue.stats.items()}]
+        return point, [queue.record(row)]
 
     def _follow(self, point: Point) -> Chain:
+        self._drop_if_resized()
         chain = self._live_chain()
         with BLAS.single():
             try:
-                if chain.posterior.data_shapes != chain.target.data_shapes():
-                    raise ShapesChanged
                 chain.follow(point, self.tune, self.rng)
-            except ShapesChanged:
+            except (Infeasible, ShapesChanged):
+                if chain.posterior.checksum == chain.posterior.first_checksum:
+                    raise
+                # New data can need another cut: they may make an offset infinite, or a mask longer.
+                self._strategy = self._chain = None
                 self._point = {name: np.array(value) for name, value in point.items()}
-                chain = self._chain = Chain(self._read_model())
-                chain.follow(point, self.tune, self.rng)
+                return self._follow(point)
         return chain
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
@@ -212,6 +221,7 @@ class FunctionSpaceStep(ArrayStepShared):
         return self._options.as_json() | {"hyper": [rv.name for rv in self._split.hyper]}
 
     def __getstate__(self) -> dict[str, Any]:
+        self._drop_if_resized()
         return self.__dict__ | {"_strategy": None, "_chain": None, "_restored": self.chain}
 
     @staticmethod

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_pcn.adaptation.online import OnlineLearner
 from pymc_pcn.adaptation.surrogate import SurrogateLearner
 from pymc_pcn.bases.field_map import FieldMap
-from pymc_pcn.kernels.frame import Frame
+from pymc_pcn.kernels.frame import DenseFrame, Frame
 from pymc_pcn.kernels.lifted import contraction
 from pymc_pcn.kernels.reference import Reference, count_active, prior_reference, stretch
 from pymc_pcn.kernels.run import Draws, batch_size, run
@@ -52,7 +52,10 @@ class Chain:
         if self._state is None or self.posterior.context is None or self.posterior.has_new_data():
             return False
         values = self._state.values
-        return all(point[name].tobytes() == values[name].tobytes() for name in self.names)
+        for name in self.names:  # noqa: SIM110  (this runs for every draw, and `all` is slower)
+            if np.asarray(point[name]).tobytes() != values[name].tobytes():
+                return False
+        return True
 
     def follow(self, point: Point, is_tuning: bool, rng: np.random.Generator) -> None:
         """Move to `point`, recomputing only what its changes have made stale."""
@@ -170,13 +173,17 @@ class Chain:
         if self.kernel.uses_spectrum:
             reference = replace(reference, directions=self.posterior.modes.rotation)
         scope, frame = self.strategy.gradient_scope(self.state.tuner), self._frame
+        is_final = self.state.is_frozen and not self.options.adapt_after_tuning
+        is_final = is_final and not self.target.field_inputs and reference.directions is not None
+        kind = DenseFrame if is_final and field_map.is_dense else Frame
         if (
             frame is None
+            or type(frame) is not kind
             or frame.field_map is not field_map
             or frame.reference.mean is not reference.mean
             or frame.gradient != scope
         ):
-            frame = self._frame = Frame(reference, field_map, scope)
+            frame = self._frame = kind(reference, field_map, scope)
         return frame
 
     def _move_field(self, n_draws: int, substeps: int, rng: np.random.Generator) -> Draws:

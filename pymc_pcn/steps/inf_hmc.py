@@ -16,4 +16,4 @@ class InfHMC(AdaptiveStep):
 
     name = "inf_hmc"
     kernel = Kernel(hamiltonian.propose, uses_gradient=True, uses_path=True)
-    default_target_accept = 0.8
+    default_target_accept = 0.75

@@ -1,5 +1,6 @@
 """The block's posterior as the kernels and learners see it, with evaluations counted."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -19,9 +20,8 @@ from pymc_pcn.model.target import Context, Point, Target
 from pymc_pcn.steps.options import Options
 
 
-def infeasible_start(cause: object) -> ValueError:
-    # A SamplingError does not stop PyMC's worker processes cleanly, so this is a ValueError.
-    return ValueError(
+def infeasible_start(cause: object) -> Infeasible:
+    return Infeasible(
         f"The model cannot be evaluated at the starting point: {cause}. Give `initvals` at which "
         "the log-density is finite; model.debug() shows which term is not."
     )
@@ -40,11 +40,10 @@ class Posterior:
         options: Options,
         compile_kwargs: Mapping[str, Any],
     ) -> None:
-        try:
-            self.target = target = Target(model, block, hyper, point)
-        except Infeasible as error:
-            raise infeasible_start(error) from error
-        self.data_shapes = target.data_shapes()
+        self.target, point = _read_target(model, block, hyper, point)
+        target = self.target
+        self.first_checksum = target.data_checksum()
+        self._data_shapes = target.data_shapes()
         self.n_differences = options.finite_differences or 0
         self.memo_has_gradient = kernel.uses_gradient
         with_gradient = kernel.uses_gradient and not self.n_differences
@@ -75,9 +74,12 @@ class Posterior:
             self.__dict__.pop(name, None)
         self.context: Context | None = None
 
+    @property
+    def is_resized(self) -> bool:
+        return self._data_shapes != self.target.data_shapes()
+
     def has_new_data(self) -> bool:
-        pairs = zip(self.data, self.target.data_objects(), strict=True)
-        return bool(self.data) and any(old is not new for old, new in pairs)
+        return bool(self.data) and any(map(operator.is_not, self.data, self.target.data_objects()))
 
     @property
     def current(self) -> Context:
@@ -167,6 +169,29 @@ class Posterior:
 
     def recent_solves(self) -> list[tuple[np.ndarray, np.ndarray, float]]:
         return self.functions.log or []
+
+
+def _read_target(
+    model: pm.Model, block: Sequence[Variable], hyper: Sequence[Variable], point: Point
+) -> tuple[Target, Point]:
+    """Read the graph at `point` or, if that is degenerate (an amplitude of zero), near it."""
+    nearby = {
+        name: x + np.array(0.37, x.dtype) if x.dtype.kind == "f" else x for name, x in point.items()
+    }
+    readings, failure = [], None
+    for values in (point, nearby):
+        try:
+            readings.append((Target(model, block, hyper, values), values))
+        except Infeasible as error:
+            failure = error
+        if readings and not readings[-1][0].cut.n_not_finite:
+            break
+    if not readings:
+        raise ValueError(
+            f"The model cannot be evaluated at its initial point: {failure}. Give the variables "
+            "an `initval`, or the step an `initial_point`, at which it can."
+        ) from failure
+    return min(readings, key=lambda reading: reading[0].cut.n_not_finite)
 
 
 def _is_kl_coefficients(model: pm.Model, rv: Variable) -> bool:

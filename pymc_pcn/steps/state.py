@@ -25,6 +25,14 @@ class Queue:
     values: dict[str, np.ndarray]
     stats: dict[str, np.ndarray]
     taken: int = 0
+    _records: list[dict[str, float]] | None = None
+
+    def record(self, row: int) -> dict[str, float]:
+        """The stats of one draw. Python numbers are much quicker to hand on than NumPy's."""
+        if self._records is None:
+            rows = zip(*(column.tolist() for column in self.stats.values()), strict=True)
+            self._records = [dict(zip(self.stats, values, strict=True)) for values in rows]
+        return self._records[row]
 
     @property
     def is_empty(self) -> bool:

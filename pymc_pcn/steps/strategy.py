@@ -124,7 +124,7 @@ class Strategy:
             return 0.02  # hyperparameters may raise it later
         if self.kernel.uses_gradient and not self._images_are_cheap():
             return 0.5  # the gradient acts on all modes, and deals with mild curvature itself
-        return 0.05
+        return 0.02 if self.kernel.uses_path else 0.05
 
     def new_tuner(self, hyper_values: np.ndarray, rng: np.random.Generator) -> Tuner:
         options, posterior, method = self.options, self.posterior, self.method
