@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.kernels import crank_nicolson, hamiltonian, langevin, marginal, widened
-from pymc_pcn.kernels.frame import Frame, Position
+from pymc_pcn.kernels.frame import DenseFrame, Frame, Position
 from pymc_pcn.kernels.lifted import Move, Site
 from pymc_pcn.kernels.reference import Reference
 from pymc_pcn.kernels.transport import transport
@@ -50,7 +50,7 @@ class Trial:
         if scope == "active" and reference.directions is not None:
             self.kicked = reference.directions.T @ reference.directions
 
-        frame = Frame(reference, field_map, scope)
+        frame = (DenseFrame if seed % 2 and not matrix_free else Frame)(reference, field_map, scope)
         spectrum = self.spectrum if propose is marginal.propose else np.empty(0)
         geometry = frame.geometry(np.empty(0), spectrum)
         self.start, memo = rng.normal(size=N_MODES), np.empty(SIZE)

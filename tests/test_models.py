@@ -248,14 +248,15 @@ def test_new_data_may_make_an_offset_infinite():
     )
 
 
-def test_a_discrete_variable_may_choose_a_slice():
+def test_a_shape_that_another_variable_controls_is_refused():
     with pm.Model() as model:
         pm.Normal("y", field()[: pm.DiscreteUniform("k", 1, 9)].sum(), observed=1.0)
         step = pcn.PCN(**harness.PYTHON_ROUTE)
     logp, point = model.compile_logp(model["y"], mode="FAST_COMPILE"), model.initial_point()
-    for k in (2, 7):
-        point, [record] = step.step(point | {"k": np.array(k)})
-        assert record["potential"] == pytest.approx(-logp(point))
+    point, [record] = step.step(point)
+    assert record["potential"] == pytest.approx(-logp(point))
+    with pytest.raises(ValueError, match=r"mask with pt\.where"):
+        step.step(point | {"k": np.array(2)})
 
 
 def test_an_amplitude_that_starts_at_zero_still_shapes_the_basis():

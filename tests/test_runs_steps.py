@@ -145,10 +145,10 @@ def test_cluster_with_a_worker_killed_in_the_middle_of_a_solve(tmp_path):
 
 
 @pytest.mark.slow
-def test_peak_memory_of_a_large_field_is_flat(tmp_path):
+def test_peak_memory_of_a_large_field_is_flat():
     # The longer run stores 840 MB, which is more than half of the peak.
-    short = peak_megabytes(4, tmp_path)
-    assert peak_megabytes(40, tmp_path) < 1.1 * short
+    short = peak_megabytes(4)
+    assert peak_megabytes(40) < 1.1 * short
 
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))

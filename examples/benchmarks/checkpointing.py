@@ -1,11 +1,8 @@
 """What checkpoints cost: time on the Darcy example, and memory on a 512×512 field.
 
-    python -m examples.benchmarks.checkpointing
-
-It writes about 2 GB to a temporary folder; `--folder` chooses the disk. Unix only.
+It writes about 2 GB to a temporary folder. Unix only.
 """
 
-import argparse
 import logging
 import multiprocessing
 import resource
@@ -20,9 +17,10 @@ import pymc as pm
 
 import pymc_pcn as pcn
 from examples import darcy
+from examples.benchmarks.measure import table
 
 
-def darcy_seconds(draws: int, repeats: int, folder: str | None) -> tuple[float, float]:
+def darcy_seconds(draws: int, repeats: int) -> tuple[float, float]:
     """The best time of `pm.sample`, and of `pcn.sample` with a checkpoint, taken in turns."""
     problem = darcy.make_problem()
 
@@ -45,14 +43,14 @@ def darcy_seconds(draws: int, repeats: int, folder: str | None) -> tuple[float, 
     plain, saved = [], []
     for _ in range(repeats):
         plain.append(seconds(pm.sample, draws))
-        with tempfile.TemporaryDirectory(dir=folder) as checkpoint:
+        with tempfile.TemporaryDirectory() as checkpoint:
             saved.append(seconds(pcn.sample, draws, checkpoint=checkpoint))
     return min(plain), min(saved)
 
 
-def _sample_large_field(draws: int, folder: str | None) -> float:
+def _sample_large_field(draws: int) -> float:
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
-    with tempfile.TemporaryDirectory(dir=folder) as checkpoint, pm.Model():
+    with tempfile.TemporaryDirectory() as checkpoint, pm.Model():
         f = pcn.KLPrior("f", pcn.DNABasis(pcn.Matern(2, nu=1.5, ls=0.1), (512, 512)))
         pm.Normal("y", f[::128, ::128], 1.0, observed=np.ones((4, 4)))
         pcn.sample(
@@ -69,36 +67,21 @@ def _sample_large_field(draws: int, folder: str | None) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def peak_megabytes(draws: int, folder: str | None = None) -> float:
+def peak_megabytes(draws: int) -> float:
     """The peak resident memory of a new process that stores every draw of a 512×512 field."""
     # A spawned process would inherit this one's peak; the fork server is small.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_sample_large_field, draws, folder).result()
+        return pool.submit(_sample_large_field, draws).result()
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--darcy-draws", type=int, default=500, help="and as many to tune")
-    parser.add_argument("--field-draws", type=int, default=10, help="of the shorter run")
-    parser.add_argument("--repeats", type=int, default=1)
-    parser.add_argument("--folder", help="where to put the checkpoints")
-    args = parser.parse_args(argv)
+def report(data: str) -> str:
     logging.getLogger("pymc").setLevel(logging.ERROR)
-
-    few, many = args.field_draws, 10 * args.field_draws
-    peak_megabytes(1, args.folder)  # compiling would raise the peak of the shorter run
-    short, long = peak_megabytes(few, args.folder), peak_megabytes(many, args.folder)
-    plain, saved = darcy_seconds(args.darcy_draws, args.repeats, args.folder)
-    print("| Measure | Before | After | Change |\n|---|---|---|---|")
-    print(
-        f"| Darcy, {args.darcy_draws:,} draws: `pm.sample`, then with a checkpoint "
-        f"| {plain:.1f} s | {saved:.1f} s | {saved / plain - 1:+.1%} |"
-    )
-    print(
-        f"| Peak memory, 512×512 field stored: {few:,} draws, then {many:,} "
-        f"| {short:.0f} MB | {long:.0f} MB | {long / short - 1:+.1%} |"
-    )
-
-
-if __name__ == "__main__":
-    main()
+    peak_megabytes(1)  # compiling would raise the peak of the shorter run
+    pairs = {
+        "Darcy, 1,000 + 1,000 draws, seconds: `pm.sample`, then with a checkpoint": darcy_seconds(
+            1000, 2
+        ),
+        "512×512 field, peak MB: 10 stored draws, then 100": tuple(map(peak_megabytes, (10, 100))),
+    }
+    rows = [[label, a, b, f"{b / a - 1:+.1%}"] for label, (a, b) in pairs.items()]
+    return table(["Measure", "First", "Second", "Change"], rows)

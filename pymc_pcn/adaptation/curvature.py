@@ -1,6 +1,7 @@
 """The leading curvature of Φ, from gradients alone and with no matrix of the basis."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ MEMORY_CAP = 2**30  # bytes, for the vectors of one low-rank reference
 MAX_RANK = 2048
 OVERSAMPLING = 10
 FULL_ROOT_SIZE = 256  # up to this field size, a pointwise curvature is kept whole
+ALWAYS_KEPT = 2.0
+
+
+class Search(NamedTuple):
+    """Look for curvatures above `threshold`; past rank `enough`, only for those always kept."""
+
+    threshold: float
+    enough: int
+    warm_start: np.ndarray | None
 
 
 def rank_cap(field_map: FieldMap) -> int:
@@ -35,8 +45,7 @@ def hessian_product(
 def fit_stand_in(
     problem: Differentiable,
     fields: np.ndarray,
-    threshold: float,
-    warm_start: np.ndarray | None,
+    search: Search,
     rng: np.random.Generator,
 ) -> StandIn | None:
     """The stand-in with the average gradient and curvature of Φ over the rows of `fields`."""
@@ -50,7 +59,7 @@ def fit_stand_in(
     if diagonal is not None and centre.size <= FULL_ROOT_SIZE:
         root = np.diag(np.sqrt(diagonal))[diagonal > 0]
     elif diagonal is not None:
-        root = _root(field_map, lambda rows: rows * diagonal, True, threshold, warm_start, rng)
+        root = _root(field_map, lambda rows: rows * diagonal, True, search, rng)
     else:
         # Each anchor costs a gradient for each direction, so a solver gets just the mean.
         spread = np.unique(np.linspace(0, len(fields) - 1, 6).astype(int))
@@ -64,8 +73,8 @@ def fit_stand_in(
                 products += [hessian_product(problem, *anchor, row) for row in rows]
             return products / len(anchors)
 
-        root = _root(field_map, multiply, False, threshold, warm_start, rng)
-    return StandIn(centre, gradients.mean(axis=0), root, threshold)
+        root = _root(field_map, multiply, False, search, rng)
+    return StandIn(centre, gradients.mean(axis=0), root, search.threshold)
 
 
 def _pointwise_curvature(
@@ -92,15 +101,16 @@ def _root(
     field_map: FieldMap,
     multiply: Callable[[np.ndarray], np.ndarray],
     is_semidefinite: bool,
-    threshold: float,
-    warm_start: np.ndarray | None,
+    search: Search,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """R with RᵀR ≈ H on the leading eigenspace of BᵀHB, by a randomised Nyström method."""
+    threshold, enough, warm_start = search
     n_modes, cap = field_map.n_modes, rank_cap(field_map)
     widest = min(n_modes, field_map.size + OVERSAMPLING, cap + OVERSAMPLING)
     basis = np.empty((0, n_modes)) if warm_start is None else warm_start[:widest]
-    width = min(max(len(basis) * 9 // 8 + 2 * OVERSAMPLING, 40), widest)
+    grown = min(len(basis) * 9 // 8 + 2 * OVERSAMPLING, max(enough, len(basis) + OVERSAMPLING))
+    width = min(max(grown, 40), widest)
     while True:
         if width == n_modes:
             basis = np.eye(n_modes)
@@ -112,6 +122,8 @@ def _root(
         projected = fields @ products.T
         values, vectors = np.linalg.eigh((projected + projected.T) / 2)
         if width == widest or np.sum(np.abs(values) > threshold / 2) <= width - OVERSAMPLING:
+            break
+        if width >= enough and np.sum(values > ALWAYS_KEPT) <= width - OVERSAMPLING:
             break
         width = min(2 * width, widest)
     keep = np.flatnonzero(values > max(threshold / 2, 1e-12 * values[-1]))[::-1][:cap]

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_pcn.adaptation.base import Differentiable, Learner, Problem, Rows, thin
-from pymc_pcn.adaptation.curvature import fit_stand_in
+from pymc_pcn.adaptation.curvature import Search, fit_stand_in
 from pymc_pcn.adaptation.mode import find_mode
 from pymc_pcn.adaptation.stand_in import StandIn
 from pymc_pcn.kernels.frame import Position
 from pymc_pcn.kernels.reference import Reference
 from pymc_pcn.kernels.run import Draws
+
+SKIPPED_REFITS = (25, 75)  # these short windows join the next, which saves two costly fits
 
 
 @dataclass(eq=False)
@@ -18,6 +20,7 @@ class LowRankLearner(Learner):
     """Fits a stand-in with the model's gradient, keeping curvatures above `threshold`."""
 
     threshold: float
+    enough: int  # the rank beyond which mild curvatures are not worth their cost
     stand_in: StandIn | None = None
     seen: int = 0
     fields: Rows = field(default_factory=Rows)
@@ -34,7 +37,8 @@ class LowRankLearner(Learner):
         self, position: Position, problem: Problem, n_draws: int, rng: np.random.Generator
     ) -> np.ndarray | None:
         if self.stand_in is not None:
-            self._refine(problem, problem, rng)
+            if n_draws not in SKIPPED_REFITS:
+                self._refine(problem, problem, rng)
             return None
         self._forget()
         # A short trial run should not pay for hundreds of solves.
@@ -48,18 +52,27 @@ class LowRankLearner(Learner):
         self, source: Differentiable, fields: np.ndarray, rng: np.random.Generator
     ) -> StandIn | None:
         known = self.stand_in and self.stand_in.reference(source.field_map).directions
-        return fit_stand_in(source, fields, self.threshold, known, rng)
+        return fit_stand_in(source, fields, Search(self.threshold, self.enough, known), rng)
 
     def _refine(self, problem: Problem, source: Differentiable, rng: np.random.Generator) -> None:
         """Average over the window's draws, unless that gives a mean which they would not visit."""
         fields, potentials = self.fields.array(), self.potentials.array()
         self._forget()
         candidate = self._fit(source, fields, rng) if len(fields) >= 8 else None
-        if candidate is not None:
-            candidate = candidate.widened_for(fields, potentials)
-            mean = problem.field_map(candidate.reference(problem.field_map).mean)
-            if problem.potential(mean) <= potentials.max() + 3:
-                self.stand_in = candidate
+        if candidate is None:
+            return
+        misfit = candidate.misfit(fields, potentials)
+        reference = self.reference(problem)
+        assert reference is not None
+        candidate = candidate.widened(misfit, np.sum(1 - reference.variances))
+        reference = candidate.reference(problem.field_map)
+        if problem.potential(problem.field_map(reference.mean)) <= potentials.max() + 3:
+            self.stand_in = candidate
+        # A curvature λ that is left out adds λ² / 2 to the misfit. If the last ones that were
+        # kept matter beside what the likelihood's shape adds anyway, the next ones will too.
+        weakest = 1 / reference.variances[self.enough // 2 :] - 1
+        if weakest @ weakest / 2 > 0.1 * misfit:
+            self.enough *= 2
 
     def _forget(self) -> None:
         self.fields, self.potentials, self.seen = Rows(), Rows(), 0

@@ -11,6 +11,8 @@ N_PROBES = 48
 MAX_ROWS = 1024
 # Here a draw is worth two thirds of an independent one, and thinning wastes under a fifth.
 TARGET_CORRELATION = 0.2
+# A move of hyperparameters is so costly that a run of default length would take too long.
+TARGET_CORRELATION_WITH_HYPER = 0.4
 
 
 def _probes(rows: np.ndarray) -> np.ndarray:
@@ -62,7 +64,7 @@ def autocorrelations(rows: np.ndarray) -> np.ndarray:
     return 1 - np.mean(np.diff(rows[:, moves], axis=0) ** 2, axis=0) / (2 * variances[moves])
 
 
-def choose_substeps(substeps: int, correlation: float, least: int, most: int) -> int:
+def choose_substeps(substeps: int, correlation: float, target: float, least: int, most: int) -> int:
     """Autocorrelation falls geometrically with substeps: aim at the target, a bit at a time."""
-    factor = np.log(TARGET_CORRELATION) / np.log(np.clip(correlation, 0.03, 0.99))
+    factor = np.log(target) / np.log(np.clip(correlation, 0.03, 0.99))
     return int(np.clip(np.round(substeps * min(factor, 4)), least, most))

@@ -40,17 +40,19 @@ class StandIn:
         root = np.sqrt(1 / reference.variances[narrow] - 1)[:, None] * readers
         return cls(field_map(reference.mean), -(directions @ reference.mean) @ readers, root, 0.01)
 
-    def widened_for(self, fields: np.ndarray, potentials: np.ndarray) -> "StandIn":
-        """A little flatter, the worse it explains Φ at these draws; unchanged for a Gaussian.
+    def misfit(self, fields: np.ndarray, potentials: np.ndarray) -> float:
+        """The variance of Ψ over these draws: zero if the stand-in is exact."""
+        shifts = fields - self.centre
+        squares = np.sum((shifts @ self.root.T) ** 2, axis=1)
+        return float(np.var(potentials - shifts @ self.gradient - squares / 2))
+
+    def widened(self, misfit: float, n_informed: float) -> "StandIn":
+        """A little flatter, the larger the misfit; unchanged for a Gaussian likelihood.
 
         Too narrow costs more than too wide, since the chain stalls in the tails. Widening r
         directions by ε adds r ε² / 2 to the variance of Ψ: that may be a fraction of what is there.
         """
-        shifts = fields - self.centre
-        squares = np.sum((shifts @ self.root.T) ** 2, axis=1)
-        misfit = min(float(np.var(potentials - shifts @ self.gradient - squares / 2)), 1.0)
-        n_informed = squares.mean()
-        flattening = min(np.sqrt(0.2 * misfit / max(n_informed, 1)), 0.15)
+        flattening = min(np.sqrt(0.2 * min(misfit, 1) / max(n_informed, 1)), 0.15)
         return StandIn(
             self.centre, self.gradient, self.root * np.sqrt(1 - flattening), self.threshold
         )

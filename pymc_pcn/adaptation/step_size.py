@@ -53,8 +53,10 @@ class StepSize:
         betas, n_kicks, widths = np.full(count, self.beta), np.ones(count, np.int64), np.ones(count)
         choice = np.ones(count)
         if sds is not None:
-            share = np.clip(0.3 * (1 - self.acceptance), *GUARD_SHARES)
+            share = min(max(0.3 * (1 - self.acceptance), GUARD_SHARES[0]), GUARD_SHARES[1])
             choice = rng.random(count) / (share / 4 if uses_path else share)
+        if not uses_path and choice.min() >= 1:
+            return betas, n_kicks, widths
         if uses_path:
             longest = math.asin(self.beta) * rng.uniform(0.8, 1.0, count)
             longest[choice < 0.5] /= 4

@@ -8,7 +8,13 @@ import numpy as np
 from pymc_pcn.adaptation.base import Learner, Problem
 from pymc_pcn.adaptation.hyper import HyperProposal
 from pymc_pcn.adaptation.low_rank import LowRankLearner
-from pymc_pcn.adaptation.mixing import Mixing, autocorrelations, choose_substeps
+from pymc_pcn.adaptation.mixing import (
+    TARGET_CORRELATION,
+    TARGET_CORRELATION_WITH_HYPER,
+    Mixing,
+    autocorrelations,
+    choose_substeps,
+)
 from pymc_pcn.adaptation.online import OnlineLearner, Schedule
 from pymc_pcn.adaptation.stand_in import StandIn
 from pymc_pcn.adaptation.step_size import StepSize
@@ -143,7 +149,8 @@ class Tuner:
                 stored = self.hyper.history.array()[-mixing.n_draws * self.substeps :]
                 correlation = max(correlation, autocorrelations(stored[:: self.substeps]).max())
             limits = plan.substeps_floor, plan.substeps_cap
-            self.substeps = choose_substeps(self.substeps, correlation, *limits)
+            target = TARGET_CORRELATION_WITH_HYPER if self.hyper else TARGET_CORRELATION
+            self.substeps = choose_substeps(self.substeps, correlation, target, *limits)
 
     def _hold_trial(self, problem: Problem, plan: Plan) -> bool:
         """Advance the contest between references; say whether the incumbent has just returned."""

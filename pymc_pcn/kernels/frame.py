@@ -41,6 +41,8 @@ class Frame:
         self.rank = reference.variances.size
         self.n_tail = 0 if self.rank == field_map.n_modes else field_map.n_modes
         self.size = self.rank + self.n_tail
+        # If nothing kicks `a`, y can stay equal to ξ - m, and a draw needs no conversion.
+        self._y_is_shift = gradient is None and self.n_tail > 0
         self.sds = np.sqrt(reference.variances)
         self.centre = field_map(reference.mean)
         self.slope = self._split(reference.mean)
@@ -108,9 +110,9 @@ class Frame:
         if (wide := np.flatnonzero(widths > 1)).size:
             along[wide] *= noise_scales(self.reference.variances, widths[wide])
         if self.n_tail:
-            lifted[:, self.rank : self.size] = noise
             shift = embed(self.directions, along * self.sds - white)
             shift += noise
+            lifted[:, self.rank : self.size] = shift if self._y_is_shift else noise
         else:
             shift = embed(self.directions, along * self.sds)
         lifted[:, self.size :] = self.field_map.apply(shift)
@@ -118,7 +120,8 @@ class Frame:
 
     def coeffs(self, lifted: np.ndarray) -> np.ndarray:
         along, tail = lifted[..., : self.rank], lifted[..., self.rank : self.size]
-        return self.reference.mean + self._join(along * self.sds, tail)
+        shift = tail if self._y_is_shift else self._join(along * self.sds, tail)
+        return self.reference.mean + shift
 
 
 class DenseFrame(Frame):
@@ -126,7 +129,7 @@ class DenseFrame(Frame):
 
     def __init__(self, reference: Reference, field_map: FieldMap, gradient: str | None) -> None:
         super().__init__(reference, field_map, gradient)
-        n_modes = field_map.n_modes
+        self._y_is_shift, n_modes = False, field_map.n_modes
         lifted = super().lift(np.eye(n_modes), np.ones(n_modes))
         self._along, self._field = lifted[:, : self.rank].copy(), lifted[:, self.size :].copy()
         self._buffer = lifted[:0].copy()

@@ -27,6 +27,14 @@ _UFUNCS: dict[type, np.ufunc] = {
     scalar.Exp: np.exp,
     scalar.Log: np.log,
 }
+# PyTensor would run these in a Python loop over the entries.
+_VECTORISED: dict[type, Callable[..., np.ndarray]] = {
+    scalar.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    scalar.Second: lambda like, x: np.broadcast_arrays(like, x)[1].copy(),
+    scalar.Cast: lambda x: x,
+    scalar.Identity: lambda x: x,
+    scalar.Softplus: lambda x: np.logaddexp(0, x),
+}
 
 
 class Infeasible(ValueError):
@@ -96,13 +104,16 @@ def _is_numerical(error: Exception, arguments: list) -> bool:
 
 def _runner(node: Apply) -> Callable[[list], list]:
     dtypes = {getattr(variable, "dtype", None) for variable in (*node.inputs, *node.outputs)}
-    ufunc = _UFUNCS.get(type(node.op.scalar_op)) if type(node.op) is Elemwise else None
+    kind = type(node.op.scalar_op) if type(node.op) is Elemwise else type(None)
+    ufunc, dtype = _UFUNCS.get(kind), getattr(node.outputs[0], "dtype", None)
+    if function := _VECTORISED.get(kind):
+        return lambda arguments: [np.asarray(function(*arguments)).astype(dtype, copy=False)]
     # PyTensor's own checks take longer than the arithmetic, and it fails on very long sums.
     if ufunc is not None and (dtypes == {"float64"} or len(node.inputs) > 2):
-        dtype = node.outputs[0].dtype
         if ufunc.nin == 1:
             return lambda arguments: [np.asarray(ufunc(arguments[0]))]
-        return lambda arguments: [np.asarray(reduce(partial(ufunc, dtype=dtype), arguments))]
+        typed = partial(ufunc, dtype=dtype)
+        return lambda arguments: [np.asarray(reduce(typed, arguments))]
 
     cells = {variable: [None] for variable in (*node.inputs, *node.outputs)}
     thunk = node.op.make_thunk(node, cells, {v: [True] for v in cells}, [], impl="py")

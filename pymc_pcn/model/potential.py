@@ -39,6 +39,7 @@ class Potential:
         wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
         self._mode = None if wants_numba else mode
         self._values = [graph.value, graph.gradient] if with_gradient else [graph.value]
+        self._no_outputs = np.zeros(graph.n_outputs)
         self.compiled: PotentialFn | None = None
         if wants_numba and not graph.calls_python:
             self.compiled = self._compile("NUMBA" if mode is None else mode)
@@ -101,7 +102,7 @@ class Potential:
         if not self.graph.solved:
             return np.empty(0)
         with BLAS.restored():
-            [outputs] = _call(self._solve, [self.graph.n_outputs], field, params, params[:0])
+            [outputs] = _call(self._solve, [self.graph.n_outputs], field, params, self._no_outputs)
         if np.isnan(outputs).any():
             for node in self.graph.solvers:
                 cause = getattr(node.op, "last_failure", "returned NaN")

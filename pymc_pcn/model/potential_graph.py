@@ -23,13 +23,16 @@ def unpack(
     spans = consecutive([int(np.prod(shape, dtype=int)) for shape in shapes])
     pieces = {}
     for variable, shape, span in zip(like, shapes, spans, strict=True):
-        piece = vector[span].reshape(shape) if shape else vector[span.start]
+        # Every operation saved here is one less for Numba to compile.
+        piece = vector if vector.type.shape == (span.stop - span.start,) else vector[span]
+        if len(shape) != 1:
+            piece = piece.reshape(shape) if shape else vector[span.start]
         pieces[variable] = variable.type.filter_variable(piece.astype(variable.dtype))
     return pieces
 
 
 def _hoistable(output: Variable, moving: set[Variable]) -> list[Variable]:
-    """The largest tensors under `output` that depend neither on the field nor only on constants."""
+    """The largest tensors under `output` that do not depend on the field."""
     found, seen, pending = [], set(), [output]
     while pending:
         variable = pending.pop()
@@ -53,15 +56,21 @@ class PotentialGraph:
     def __init__(
         self, log_density: TensorVariable, cut: Cut, start: Mapping[str, np.ndarray]
     ) -> None:
-        self.field, self.params, self.outputs = (pt.dvector(n) for n in ("u", "params", "solved"))
+        self.field_size = sum(cut.size_of(variable) for variable in cut.variables)
+        self.field, self.params = (
+            pt.tensor("u", dtype="float64", shape=(self.field_size,)),
+            pt.dvector("params"),
+        )
         holes = {variable: variable.type() for variable in cut.variables}
         known = {query: pt.constant(value) for query, value in cut.shape_queries.items()}
         potential = stabilise(-substitute([log_density], holes | known)[0])
 
         moving = descendants(holes.values(), [potential])
-        self.hoisted = _hoistable(potential, moving)
-        evaluator = Evaluator(self.hoisted)
+        static = _hoistable(potential, moving)
+        evaluator = Evaluator(static)
         values = evaluator(start)
+        varying = descendants(evaluator.inputs, static)
+        self.hoisted = [variable for variable in static if variable in varying]
         self.hoisted_shapes = [np.shape(evaluator.read(values, v)) for v in self.hoisted]
         callbacks = [n for n in nodes_of([potential]) if n.outputs[0] in moving]
         callbacks = [node for node in callbacks if calls_solver(node.op)]
@@ -72,8 +81,12 @@ class PotentialGraph:
 
         pieces = unpack(self.field, list(holes.values()), [cut.shapes[v] for v in holes])
         pieces |= unpack(self.params, self.hoisted, self.hoisted_shapes)
+        pieces |= {
+            v: v.type.make_constant(np.asarray(evaluator.read(values, v)))
+            for v in static
+            if v not in varying
+        }
         self.value = substitute([potential], pieces)[0].astype("float64")
-        self.field_size = sum(cut.size_of(variable) for variable in cut.variables)
         self.is_single_precision = any(v.dtype == "float32" for v in cut.variables)
 
         self.solvers = [node for node in nodes_of([self.value]) if is_solver(node.op)]
@@ -84,6 +97,7 @@ class PotentialGraph:
             if type(output.type) is TensorType and None not in output.type.shape
         ]
         self.n_outputs = sum(int(np.prod(v.type.shape, dtype=int)) for v in self.solved)
+        self.outputs = pt.tensor("solved", dtype="float64", shape=(self.n_outputs,))
 
     def given_outputs(self, graphs: Sequence[Variable]) -> list[Variable]:
         """The same graphs, reading the solvers' outputs where they would call the solvers."""

@@ -52,7 +52,7 @@ class Chain:
         if self._state is None or self.posterior.context is None or self.posterior.has_new_data():
             return False
         values = self._state.values
-        for name in self.names:  # noqa: SIM110  (this runs for every draw, and `all` is slower)
+        for name in self.names:
             if np.asarray(point[name]).tobytes() != values[name].tobytes():
                 return False
         return True

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_pcn.adaptation.base import Learner
+from pymc_pcn.adaptation.curvature import MAX_RANK
 from pymc_pcn.adaptation.hyper import HyperProposal
 from pymc_pcn.adaptation.low_rank import LowRankLearner
 from pymc_pcn.adaptation.online import OnlineLearner
@@ -99,7 +100,7 @@ class Strategy:
         return min(cap, max(2**19 // (target.n_modes + target.graph.field_size), 16))
 
     def _substeps_floor(self) -> int:
-        """On a tiny model a few transitions cost less than storing a draw, and shorten rare stalls."""
+        """On a tiny model a few transitions cost less than storing a draw, and shorten stalls."""
         target = self.posterior.target
         if not self.posterior.functions.compiled or target.hyper_names or self.kernel.uses_path:
             return 1
@@ -129,7 +130,8 @@ class Strategy:
     def new_tuner(self, hyper_values: np.ndarray, rng: np.random.Generator) -> Tuner:
         options, posterior, method = self.options, self.posterior, self.method
         initial = options.reference or prior_reference(posterior.target.n_modes)
-        learner = Learner()
+        # Beside a dense basis, a direction costs little. Beside a fast one, it costs a lot.
+        learner, enough = Learner(), MAX_RANK if posterior.field_map.is_dense else 80
         if options.schedule is not None:
             fisher = method == "fisher"
             learner = OnlineLearner.start(options.schedule, fisher, posterior, initial, rng)
@@ -137,9 +139,9 @@ class Strategy:
             fisher, correlated = method == "fisher", method == "draws"
             learner = WindowedLearner.start(posterior, initial, fisher, correlated)
         elif method == "gradient":
-            learner = LowRankLearner(self._threshold())
+            learner = LowRankLearner(self._threshold(), enough)
         elif method == "surrogate":
-            learner = SurrogateLearner(self._threshold())
+            learner = SurrogateLearner(self._threshold(), enough)
         if options.substeps != "auto":
             substeps = int(options.substeps)
         else:

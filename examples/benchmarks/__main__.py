@@ -1,0 +1,45 @@
+"""Run our samplers and their peers side by side, and write the tables of docs/benchmarks.md.
+
+    python -m examples.benchmarks --data DIR [--only NAME ...]
+
+It takes about 40 minutes, and the machine should be otherwise idle. docs/benchmarks.md says what
+DIR holds.
+"""
+
+import argparse
+import importlib
+import re
+from pathlib import Path
+
+SECTIONS = (
+    *("transition", "classification", "pines", "darcy", "loaloa"),
+    *("mesh", "hyper_mesh", "checkpointing"),
+)
+NEED_DATA = {"transition", "classification", "pines", "loaloa"}
+
+
+def replace_section(page: Path, name: str, text: str) -> None:
+    marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    new, count = marked.subn(lambda match: f"{match[1]}\n{text}\n\n{match[2]}", page.read_text())
+    if count != 1:
+        raise SystemExit(f"{page} needs one pair of lines '<!-- {name} -->' and '<!-- end -->'.")
+    page.write_text(new)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, metavar="DIR")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    page = Path(__file__).parents[2] / "docs" / "benchmarks.md"
+    parser.add_argument("--page", type=Path, default=page, help="the page whose tables to rewrite")
+    args = parser.parse_args()
+    if NEED_DATA.intersection(args.only) and not (args.data and args.data.is_dir()):
+        parser.error(f"{sorted(NEED_DATA.intersection(args.only))} need --data DIR, a folder.")
+    for name in args.only:
+        text = importlib.import_module(f"{__package__}.{name}").report(str(args.data))
+        print(f"\n{name}\n\n{text}", flush=True)
+        replace_section(args.page, name, text)
+
+
+if __name__ == "__main__":
+    main()
