@@ -90,6 +90,7 @@ def test_a_solver_may_overwrite_its_argument_and_reuse_its_buffer():
     np.testing.assert_array_equal(*runs)
 
 
+@pytest.mark.slow
 def test_a_lambda_with_a_closure_works_under_spawn():
     scale = 3
     model = inversion(lambda f: np.cumsum(np.exp(f)) / scale)

@@ -175,7 +175,9 @@ def multivariate():
     return pm.MvNormal("f", X, chol=np.linalg.cholesky(0.6 ** abs(np.subtract.outer(X, X) * 8)))
 
 
-@pytest.mark.parametrize("make_field", [latent, hsgp, multivariate])
+@pytest.mark.parametrize(
+    "make_field", [latent, *(pytest.param(f, marks=pytest.mark.slow) for f in (hsgp, multivariate))]
+)
 def test_existing_models_agree_with_nuts(make_field):
     with pm.Model() as model:
         f = make_field()

@@ -16,6 +16,7 @@ from pymc.blocking import DictToArrayBijection
 from scipy import stats
 
 import pymc_pcn as pcn
+from examples.classification import build_model, load
 from tests import harness
 from tests.harness import Case, check, sample, table
 
@@ -309,3 +310,12 @@ def test_a_step_pickles_after_its_block_was_resized():
         pm.set_data({"data": np.zeros(5)}, coords={"i": range(5)})
     point, _ = cloudpickle.loads(cloudpickle.dumps(step)).step(model.initial_point())
     assert point["x"].shape == (5,)
+
+
+@pytest.mark.parametrize("step", [pcn.PCN_MV, pcn.PCNL_V])
+@pytest.mark.parametrize("name", [pytest.param("pima", marks=pytest.mark.slow), "ripley"])
+def test_the_defaults_converge_on_real_data(name, step):
+    model, _ = build_model(load(name))
+    idata = sample(model, step(model=model), draws=1000, tune=1000, chains=2)
+    assert az.rhat(idata, var_names=["f"])["f"].max() < 1.02
+    assert az.ess(idata, var_names=["f"])["f"].min() > 400

@@ -69,8 +69,8 @@ def fit_stand_in(
 
         def multiply(rows: np.ndarray) -> np.ndarray:
             products = np.zeros_like(rows)
-            for anchor in anchors:
-                products += [hessian_product(problem, *anchor, row) for row in rows]
+            for field, gradient in anchors:
+                products += [hessian_product(problem, field, gradient, row) for row in rows]
             return products / len(anchors)
 
         root = _root(field_map, multiply, False, search, rng)

@@ -51,7 +51,7 @@ class LowRankLearner(Learner):
     def _fit(
         self, source: Differentiable, fields: np.ndarray, rng: np.random.Generator
     ) -> StandIn | None:
-        known = self.stand_in and self.stand_in.reference(source.field_map).directions
+        known = self.stand_in.reference(source.field_map).directions if self.stand_in else None
         return fit_stand_in(source, fields, Search(self.threshold, self.enough, known), rng)
 
     def _refine(self, problem: Problem, source: Differentiable, rng: np.random.Generator) -> None:

@@ -169,8 +169,8 @@ class Tuner:
         elif self.step_size.beta >= POOR_BETA:
             self.trial, self.has_had_trial = None, False
         elif self.n_draws >= 200:
-            rival, self.trial = self.trial.waiting, Trial(self.learner, self.step_size.beta)
-            self.learner, self.trial.incumbent_jump = rival, self.mixing.log_jump()
+            incumbent = Trial(self.learner, self.step_size.beta, self.mixing.log_jump())
+            self.learner, self.trial = self.trial.waiting, incumbent
         return False
 
     def _judge_trial(self) -> bool:

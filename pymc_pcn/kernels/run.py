@@ -51,7 +51,7 @@ def _fill_normal(rng: np.random.Generator, out: np.ndarray) -> None:
 
 def white_noise(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
     """Numba draws nearly twice as fast as NumPy, but takes a while to get hold of the generator."""
-    if count * size < 2**15:
+    if count * size < 8192:
         return rng.standard_normal((count, size))
     noise = np.empty((count, size))
     _fill_normal(rng, noise.reshape(-1))

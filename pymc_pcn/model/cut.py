@@ -27,6 +27,9 @@ StageMemo = dict[tuple[Variable, int], tuple[list, list[Stage]]]
 class Cut:
     """The cut of `outputs`, chosen at one point: `start`, where the coefficients are zero."""
 
+    rules: dict[Variable, affine.Rule]  # for each affine variable, in order of evaluation
+    shape_queries: dict[Variable, np.ndarray | None]  # reads of their shapes, and the answers
+
     def __init__(
         self,
         outputs: Sequence[Variable],
@@ -57,8 +60,7 @@ class Cut:
         self.rules = {v: rule for v, rule in self.rules.items() if v in needed}
 
     def _mark(self, nodes: Sequence[Apply], exclude: set[Variable]) -> None:
-        self.rules: dict[Variable, affine.Rule] = {}
-        self.shape_queries: dict[Variable, np.ndarray | None] = {}
+        self.rules, self.shape_queries = {}, {}
         n_terms = dict.fromkeys(self.coeffs, 1)
         nonlinear: set[Variable] = set()
         for node in nodes:

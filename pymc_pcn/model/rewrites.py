@@ -14,8 +14,9 @@ from pymc_pcn.model.graphs import rewrite
 def _arguments(variable: Variable | None, kind: type) -> list:
     """The inputs of the elementwise `kind` that made `variable`, or [None]."""
     node = getattr(variable, "owner", None)
-    is_match = node is not None and isinstance(getattr(node.op, "scalar_op", None), kind)
-    return list(node.inputs) if is_match else [None]
+    if node is not None and isinstance(getattr(node.op, "scalar_op", None), kind):
+        return list(node.inputs)
+    return [None]
 
 
 def _equals(variable: Variable | None, value: float) -> bool:

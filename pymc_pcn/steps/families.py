@@ -53,7 +53,9 @@ class PriorStep(FunctionSpaceStep):
     ) -> None:
         options = Options(
             *self._with_defaults(beta, target_accept),
-            *(substeps, adapt_after_tuning, finite_differences),
+            substeps,
+            adapt_after_tuning,
+            finite_differences,
         )
         super().__init__(vars, [], options, model, rng, initial_point, compile_kwargs, blocked)
 
@@ -100,8 +102,12 @@ class AdaptiveStep(FunctionSpaceStep):
             raise ValueError(f"`adaptation` is {adaptation!r}. Choose one of {ADAPTATIONS}.")
         options = Options(
             *self._with_defaults(beta, target_accept),
-            *(substeps, adapt_after_tuning, finite_differences),
-            *(adaptation, schedule, deepcopy(reference)),
+            substeps,
+            adapt_after_tuning,
+            finite_differences,
+            adaptation,
+            schedule,
+            deepcopy(reference),
         )
         super().__init__(vars, hyper, options, model, rng, initial_point, compile_kwargs, blocked)
 

@@ -86,7 +86,7 @@ class Strategy:
             posterior.functions.partials(context.field_map.offset, context.params, outputs)[2]
             for outputs in np.random.default_rng(0).uniform(0.2, 0.8, (2, graph.n_outputs))
         ]
-        is_linear = np.allclose(*slopes, rtol=1e-9, atol=0) and slopes[0].any()
+        is_linear = np.allclose(slopes[0], slopes[1], rtol=1e-9, atol=0) and slopes[0].any()
         return not is_linear
 
     def _substeps_cap(self) -> int:

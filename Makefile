@@ -1,0 +1,36 @@
+# Each target makes its own virtual environment, so Python 3.11 or later is all that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint docs benchmark
+.PRECIOUS: $(VENV)/installed-%
+
+demo: $(VENV)/installed-demo
+	$(BIN)/python -m examples.classification
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/python -m sphinx -q -W --keep-going docs docs/_build
+
+# CUQIpy pins an ArviZ older than PyMC 6 allows, but its sampler does not need that.
+benchmark: $(VENV)/installed-benchmark
+	$(BIN)/python -m pip install -q --no-deps cuqipy
+	$(BIN)/python -m examples.benchmarks --data "$(DATA)"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
