@@ -81,9 +81,9 @@ def _pointwise_curvature(
     problem: Differentiable, fields: np.ndarray, gradients: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray | None:
     """The average Hessian if it is diagonal, as for independent observations of the field."""
-    anchor = fields[-1], gradients[-1]
-    diagonal = hessian_product(problem, *anchor, np.ones(fields.shape[1]))
-    probe = rng.choice([-1.0, 1.0], fields.shape[1])
+    anchor, size = (fields[-1], gradients[-1]), len(fields[-1])
+    diagonal = hessian_product(problem, *anchor, np.ones(size))
+    probe = rng.choice([-1.0, 1.0], size)
     error = hessian_product(problem, *anchor, probe) - diagonal * probe
     if np.linalg.norm(error) > 0.02 * np.linalg.norm(diagonal):
         return None
