@@ -114,6 +114,8 @@ def chunk_ess(values: np.ndarray, length: Length) -> np.ndarray:
 def field_ess(run: Run, basis: Any) -> tuple[float, np.ndarray]:
     """The median ESS over the field's values: of the whole run, and of each chunk."""
     modes = basis.apply(np.eye(basis.n_modes)).astype(run.draws.dtype)
+    if modes.shape[1] > 700:  # the ESS of every value would take longer than the sampling
+        modes = np.ascontiguousarray(modes[:, ::4])
     whole, chunks = [], []
     # A few values at a time, so that the field never takes as much memory as its coefficients.
     for start in range(0, modes.shape[1], _VALUES_AT_ONCE):
