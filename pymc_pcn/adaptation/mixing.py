@@ -45,8 +45,8 @@ class Mixing:
 
     def slow_correlation(self) -> float:
         """The autocorrelation of the slower probes, less what noise adds to an upper quantile."""
-        tables = (self.fields, self.coeffs)
-        slow = max(float(np.quantile(autocorrelations(table.array()), 0.9)) for table in tables)
+        tables = [rows for rows in (self.fields.array(), self.coeffs.array()) if rows.size]
+        slow = max(float(np.quantile(autocorrelations(rows), 0.9)) for rows in tables)
         return slow - (1 - slow**2) / np.sqrt(len(self.fields))
 
     def log_jump(self) -> float:
