@@ -8,8 +8,11 @@ DIR holds.
 
 import argparse
 import importlib
+import os
 import re
 from pathlib import Path
+
+from examples.benchmarks.measure import RESULTS
 
 SECTIONS = (
     *("transition", "classification", "pines", "darcy", "loaloa"),
@@ -32,7 +35,11 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     page = Path(__file__).parents[2] / "docs" / "benchmarks.md"
     parser.add_argument("--page", type=Path, default=page, help="the page whose tables to rewrite")
+    parser.add_argument("--resume", type=Path, metavar="DIR", help="keep and reuse results here")
     args = parser.parse_args()
+    if args.resume:
+        args.resume.mkdir(parents=True, exist_ok=True)
+        os.environ[RESULTS] = str(args.resume)
     if NEED_DATA.intersection(args.only) and not (args.data and args.data.is_dir()):
         parser.error(f"{sorted(NEED_DATA.intersection(args.only))} need --data DIR, a folder.")
     for name in args.only:

@@ -19,7 +19,7 @@ def on_coefficients(name: str, data: str, sampler: str | None) -> Result:
     dataset = load(name, data)
     model, basis = build_model(dataset)
     step = sampler and getattr(pcn, sampler)(model=model)
-    draws = 20_000 if len(dataset.y) < 300 else 5000
+    draws = 12_000 if len(dataset.y) < 300 else 5000
     run = timed_sample(model, step, draws, var_names=["f_coeffs"])
     return rates(basis.apply(run.idata.posterior["f_coeffs"].values), run.seconds, run.age)
 

@@ -1,5 +1,6 @@
 """How every benchmark is run and timed."""
 
+import hashlib
 import json
 import logging
 import os
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,19 @@ import numpy as np
 from examples.diagnostics import effective_size
 
 Result = dict[str, Any]
+RESULTS = "BENCHMARK_RESULTS"  # names a folder that keeps finished measurements
 
 
 def isolated(
     function: Callable[..., Result], *arguments: Any, cold: bool = False, one_core: bool = True
 ) -> Result:
     """Call `function` in a new process. A `cold` one starts with an empty PyTensor cache."""
+    call = json.dumps([function.__module__, function.__name__, arguments])
+    kept = None
+    if RESULTS in os.environ:
+        kept = Path(os.environ[RESULTS], hashlib.sha256(f"{call}{cold}".encode()).hexdigest()[:16])
+        if kept.exists():
+            return json.loads(kept.read_text())
     environment = os.environ | {"BENCHMARK_START": str(time.time())}
     if one_core:
         environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "BENCHMARK_PIN": "1"}
@@ -31,10 +40,11 @@ def isolated(
         if cold:
             cache = stack.enter_context(tempfile.TemporaryDirectory())
             environment["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
-        call = json.dumps([function.__module__, function.__name__, arguments])
         command = [sys.executable, "-m", __name__, call]
         done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
     result = json.loads(done.stdout.splitlines()[-1])
+    if kept is not None:
+        kept.write_text(json.dumps(result))
     print(function.__name__, *arguments, result, file=sys.stderr, flush=True)
     return result
 
