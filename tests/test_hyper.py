@@ -114,10 +114,9 @@ def test_one_factorisation_for_each_proposed_value(monkeypatch):
     with pm.Model() as model:
         f = FIELDS["dense"](kernel(1.0, pm.LogNormal("ell", -1, 0.3)))
         pm.Normal("y", f, pm.HalfNormal("noise"), observed=Y)
-    calls, perform = [], pt.linalg.Cholesky.perform
-    monkeypatch.setattr(
-        pt.linalg.Cholesky, "perform", lambda *arguments: calls.append(perform(*arguments))
-    )
+    cholesky = type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
+    calls, perform = [], cholesky.perform
+    monkeypatch.setattr(cholesky, "perform", lambda *arguments: calls.append(perform(*arguments)))
     for hyper, expected in (("ell", 30), ("noise", 0)):
         step = pcn.PCN_MV([f], hyper=[hyper], substeps=3, model=model)
         point, _ = step.step(model.initial_point())

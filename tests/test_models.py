@@ -78,7 +78,12 @@ def grid_and_sparse_operator():
     operator = pytensor.sparse.as_sparse_variable(
         sparse.csr_matrix(np.eye(9, 12) + np.eye(9, 12, 2))
     )
-    pm.Normal("y", pytensor.sparse.dot(operator, f.ravel()), 0.5, observed=pm.Data("data", Y))
+    pm.Normal(
+        "y",
+        pytensor.sparse.structured_dot(operator, f.reshape((12, 1)))[:, 0],
+        0.5,
+        observed=pm.Data("data", Y),
+    )
 
 
 def recursion():
@@ -182,7 +187,9 @@ def test_existing_models_agree_with_nuts(make_field):
     with pm.Model() as model:
         f = make_field()
         pm.Bernoulli("y", logit_p=2 * f + pm.Normal("slope", 1, 2) * X, observed=LABELS)
-        reference = harness.sample(model, pm.NUTS(), draws=2500, tune=500)
+        # PyTensor 2's C backend, with no BLAS, gets this very log-density wrong.
+        nuts = pm.NUTS(compile_kwargs={"mode": "NUMBA"})
+        reference = harness.sample(model, nuts, draws=2500, tune=500)
         for step in (pcn.PCN_MV(), pcn.PCNL_V(adaptation="moments"), pcn.AuxMarginal()):
             harness.assert_same_posterior(harness.sample(model, step), reference, ["f", "slope"])
 

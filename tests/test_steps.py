@@ -59,9 +59,11 @@ def test_short_tuning_then_frozen(model, step, tune):
     assert table(idata, "f").std(axis=1).min() > 0
 
 
-def test_the_result_is_an_ordinary_one(model, tmp_path, capsys):
-    idata = sample(model, pcn.PCN_MV(model=model), draws=150, chains=2, progressbar=True)
-    assert "Beta" in capsys.readouterr().out
+def test_the_result_is_an_ordinary_one(model, tmp_path):
+    step = pcn.PCN_MV(model=model)
+    idata = sample(model, step, draws=150, chains=2, progressbar=True)
+    headings = [column.get_table_column().header for column in step._progressbar_config()[0]]
+    assert headings == ["Accept Rate", "Beta"]
     assert idata.posterior["f"].dims == ("chain", "draw", "x")
     assert len(az.summary(idata, var_names="f")) == 12
     assert az.ess(idata)["f"].min() > 50

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import FromFunctionOp
-from pytensor.graph import Apply, FunctionGraph, Op, Variable, graph_replace, rewrite_graph
+from pytensor.graph import Apply, FunctionGraph, Op, Variable, rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_pcn.model.black_box import BlackBox
@@ -32,9 +32,14 @@ def names_under(outputs: Iterable[Variable], candidates: Iterable[Variable]) -> 
 
 def substitute(outputs: Sequence[Variable], new: Mapping[Variable, Variable]) -> list[Variable]:
     """Replace all at once; what does not depend on the replaced variables is not cloned."""
-    if not new or not outputs:
-        return list(outputs)
-    return list(graph_replace(list(outputs), dict(new), strict=False))
+    # PyTensor 2's graph_replace fails if one replaced variable is an ancestor of another.
+    memo = dict(new)
+    for node in toposort(list(outputs), blockers=list(new)):
+        if any(variable in memo for variable in node.inputs):
+            clone = node.clone_with_new_inputs([memo.get(v, v) for v in node.inputs], strict=False)
+            for old, copy in zip(node.outputs, clone.outputs, strict=True):
+                memo.setdefault(old, copy)
+    return [memo.get(output, output) for output in outputs]
 
 
 def rewrite(outputs: Sequence[Variable], *rewrites: str) -> list[Variable]:
