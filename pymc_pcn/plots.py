@@ -230,7 +230,9 @@ def _axes(ax: Any, count: int, size: tuple[float, float]) -> np.ndarray:
         try:
             import matplotlib.pyplot as plt
         except ImportError as error:
-            raise ImportError("Plots need Matplotlib: pip install 'pymc-pcn[plot]'.") from error
+            raise ImportError(
+                "Plots need Matplotlib: install the extra, pip install '.[plot]'."
+            ) from error
         ax = plt.subplots(1, count, figsize=size, layout="constrained")[1]
     axes = np.ravel(np.asarray(ax, dtype=object))
     if axes.size != count:

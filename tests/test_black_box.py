@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
 
 import pymc_pcn as pcn
 from tests import harness
@@ -160,7 +161,7 @@ def test_several_arguments_and_their_gradients_in_any_backend():
 
 
 def test_a_users_own_op_is_treated_as_a_solver():
-    solve = pytensor.wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])(lambda f: f[::2] * 1.0)
+    solve = wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])(lambda f: f[::2] * 1.0)
     with pm.Model() as model:
         pm.Normal("y", solve(pt.specify_shape(pcn.KLPrior("f", BASIS), None)), 0.7, observed=Y[:5])
     prior = harness.covariance_of(BASIS)
