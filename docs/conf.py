@@ -5,7 +5,7 @@ from pathlib import Path
 
 project = "pymc_pcn"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]
 html_theme = "pydata_sphinx_theme"
 html_show_copyright = False
 myst_enable_extensions = ["dollarmath"]

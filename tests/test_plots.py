@@ -185,7 +185,7 @@ def test_other_errors(idata):
 
 def test_a_missing_matplotlib_names_the_extra(idata, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"pymc-pcn\[plot\]"):
+    with pytest.raises(ImportError, match=r"\.\[plot\]"):
         pcn.plot_field(idata)
 
 
