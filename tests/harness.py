@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 from scipy import stats
+from scipy.spatial import distance
 
 import pymc_pcn as pcn
 from examples.diagnostics import effective_size
@@ -15,10 +16,11 @@ PYTHON_ROUTE = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 @dataclass
 class Case:
-    """A model, with the true posterior mean and variance of some of its variables."""
+    """A model, with the true posterior mean and covariance, or variances, of some variables."""
 
     model: pm.Model
     truth: dict
+    may_fail: bool = False  # whether part of the prior has no density
 
 
 def sample(model, step, draws=3000, tune=400, chains=1, seed=1, **keywords):
@@ -41,8 +43,23 @@ def mean_and_error(draws):
     return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / np.sqrt(size), size
 
 
+def functionals(covariance):
+    """Each value, and what sees correlations: first and second differences, and projections."""
+    identity = np.eye(len(covariance))
+    differences = [np.diff(identity, order, axis=0) for order in (1, 2)]
+    projections = np.random.default_rng(0).normal(size=(6, len(covariance)))
+    rows = np.vstack(
+        [identity, *(rows[:: 1 + len(rows) // 16] for rows in differences), projections]
+    )
+    variances = np.einsum("ij,jk,ik->i", rows, covariance, rows)
+    return rows[variances > 1e-9 * covariance.max()]
+
+
 def assert_moments(draws, mean, variance, least_ess=150, errors=(0, 0), label=""):
     """`errors` are those of the two true moments, if they were sampled too."""
+    if np.ndim(variance) == 2:
+        rows = functionals(variance)
+        draws, mean, variance = draws @ rows.T, rows @ mean, np.diag(rows @ variance @ rows.T)
     mean, variance = np.ravel(mean), np.ravel(variance)
     limit = stats.t.isf(FALSE_ALARM_RATE / (4 * mean.size), df=least_ess)
     checks = (("mean", draws, mean), ("variance", (draws - mean) ** 2, variance))
@@ -59,6 +76,8 @@ def check(case, make_step, least_ess=150, **keywords):
         idata = sample(case.model, make_step(), **keywords)
     for name, (mean, variance) in case.truth.items():
         assert_moments(table(idata, name), mean, variance, least_ess, label=name)
+    failed, made = (float(idata.sample_stats[stat].sum()) for stat in ("n_failed", "n_evals"))
+    assert case.may_fail or failed <= 1e-3 * made, f"{failed:.0f} of {made:.0f} evaluations failed"
     return idata
 
 
@@ -72,21 +91,28 @@ def assert_same_posterior(idata, other, names):
 
 
 def linear_posterior(mean, covariance, operator, y, noise):
-    """The mean and variances of x ~ N(mean, covariance) given y ~ N(operator x, noise²)."""
+    """The mean and covariance of x ~ N(mean, covariance) given y ~ N(operator x, noise²)."""
     spread = operator @ covariance @ operator.T + noise**2 * np.eye(len(y))
     gain = np.linalg.solve(spread, operator @ covariance).T
-    return mean + gain @ (y - operator @ mean), np.diag(covariance - gain @ operator @ covariance)
+    return mean + gain @ (y - operator @ mean), covariance - gain @ operator @ covariance
 
 
-def covariance_of(basis):
-    modes = basis.apply(np.eye(basis.n_modes)).reshape(basis.n_modes, -1)
-    return modes.T @ modes
+def matern(points, nu, ls):
+    """The Matérn covariance of points, in NumPy: no truth here comes from one of our bases."""
+    points = np.reshape(points, (len(points), -1))
+    r = distance.cdist(points, points) / ls
+    if nu == np.inf:
+        return np.exp(-(r**2) / 2)
+    r = r * np.sqrt(2 * nu)
+    return {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[nu] * np.exp(-r)
 
 
-def conjugate(basis=None, noise=0.6, through=None):
+def conjugate(basis=None, covariance=None, noise=0.6, through=None):
     """A field with a non-zero mean, observed at some points, maybe `through` a black box."""
     if basis is None:
-        basis = pcn.DenseBasis(1.5 * pm.gp.cov.Matern32(1, ls=0.4), np.linspace(0, 1, 12))
+        x = np.linspace(0, 1, 12)
+        basis = pcn.DenseBasis(1.5 * pm.gp.cov.Matern32(1, ls=0.4), x)
+        covariance = 1.5 * matern(x, 1.5, 0.4)
     rng = np.random.default_rng(3)
     size = int(np.prod(basis.shape))
     mean = np.linspace(1, 2, size)
@@ -96,11 +122,11 @@ def conjugate(basis=None, noise=0.6, through=None):
         f = pcn.KLPrior("f", basis, mean=mean.reshape(basis.shape)).ravel()
         predicted = f[seen] if through is None else through(np.eye(size)[seen])(f)
         pm.Normal("y", predicted, noise, observed=y)
-    truth = linear_posterior(mean, covariance_of(basis), np.eye(size)[seen], y, noise)
+    truth = linear_posterior(mean, covariance, np.eye(size)[seen], y, noise)
     return Case(model, {"f": truth})
 
 
-def by_quadrature(likelihood, log_likelihood, half_width=7.0):
+def by_quadrature(likelihood, log_likelihood, half_width=7.0, may_fail=False):
     """Two coefficients behind three values. `log_likelihood` is `likelihood` again, in SciPy."""
     vectors = np.array([[0.8, 0.5], [0.6, -0.3], [0.2, -0.9]])
     eigenvalues, mean = np.array([2.0, 0.7]), np.array([0.4, -0.2, 0.1])
@@ -110,14 +136,15 @@ def by_quadrature(likelihood, log_likelihood, half_width=7.0):
     coeffs = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     fields = mean + coeffs * np.sqrt(eigenvalues) @ vectors.T
     log_weights = log_likelihood(fields) - (coeffs**2).sum(axis=1) / 2
-    return Case(model, {"f": weighted_moments(fields, log_weights)})
+    return Case(model, {"f": weighted_moments(fields, log_weights, jointly=True)}, may_fail)
 
 
-def weighted_moments(values, log_weights):
+def weighted_moments(values, log_weights, jointly=False):
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     mean = weights @ values
-    return mean, weights @ (values - mean) ** 2
+    shifts = values - mean
+    return mean, shifts.T * weights @ shifts if jointly else weights @ shifts**2
 
 
 def skewed():

@@ -120,9 +120,9 @@ def test_only_recoverable_exceptions_are_rejections():
 
 
 def test_a_failure_at_the_start_names_its_cause():
-    model = inversion(lambda f: np.linalg.inv(np.diag(f))[0])
+    model = inversion(lambda f: np.linalg.inv(np.diag(f * (abs(f) < 0.5)))[0])
     with pytest.raises(ValueError, match=r"starting point.*Singular"):
-        sample(model, pcn.PCN(model=model))
+        sample(model, pcn.PCN(model=model), initvals={"f_coeffs": np.ones(10)})
 
 
 @pytest.mark.parametrize(
@@ -164,7 +164,7 @@ def test_a_users_own_op_is_treated_as_a_solver():
     solve = wrap_py(itypes=[pt.dvector], otypes=[pt.dvector])(lambda f: f[::2] * 1.0)
     with pm.Model() as model:
         pm.Normal("y", solve(pt.specify_shape(pcn.KLPrior("f", BASIS), None)), 0.7, observed=Y[:5])
-    prior = harness.covariance_of(BASIS)
+    prior = harness.matern(np.linspace(0, 1, 10), 1.5, 0.3)
     truth = harness.linear_posterior(np.zeros(10), prior, np.eye(10)[::2], Y[:5], 0.7)
     harness.check(harness.Case(model, {"f": truth}), pcn.PCN_MV, draws=1500, least_ess=100)
 

@@ -1,5 +1,6 @@
 """Every sampler, reference and route against a known posterior."""
 
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -43,7 +44,7 @@ def cut_short(name):
 def test_compiled_route(name, case):
     def make_step():
         step = SAMPLERS[name]()
-        assert step._strategy.posterior.functions.compiled is not None
+        assert step._strategy().posterior.functions.compiled is not None
         return step
 
     check(CASES[case](), make_step, draws=10_000)
@@ -54,7 +55,7 @@ def test_compiled_route(name, case):
 def test_python_route(name, case):
     def make_step():
         step = SAMPLERS[name](**cut_short(name))
-        assert step._strategy.posterior.functions.compiled is None
+        assert step._strategy().posterior.functions.compiled is None
         return step
 
     check(CASES[case](), make_step, draws=3000, least_ess=50)
@@ -86,27 +87,56 @@ def test_a_wrong_kernel_fails_the_harness(base, propose):
         check(CASES["conjugate"](), wrong, draws=10_000)
 
 
+def test_right_marginals_with_wrong_correlations_fail_the_harness():
+    mean, covariance = CASES["conjugate"]().truth["f"]
+    rough = 0.9 * covariance + 0.1 * np.diag(np.diag(covariance))
+    draws = np.random.default_rng(0).multivariate_normal(mean, rough, (1, 3000))
+    harness.assert_moments(draws, mean, np.diag(covariance))
+    with pytest.raises(AssertionError, match="errors off"):
+        harness.assert_moments(draws, mean, covariance)
+
+
+@pytest.mark.filterwarnings("ignore:.*cuts off")
+def test_failed_evaluations_fail_the_harness():
+    case = replace(partly_failing(False), may_fail=False)
+    with pytest.raises(AssertionError, match="evaluations failed"):
+        check(case, partial(pcn.PCN, substeps=4))
+
+
 def mesh_basis():
-    """Linear elements on an interval."""
-    ones = np.ones(14)
+    """Linear elements on an interval, whose ends reflect the field: the method of images."""
+    ones = np.ones(60)
     ends = np.r_[0.5, ones[1:], 0.5]
-    stiffness = sparse.diags([-ones, 2 * ends, -ones], [-1, 0, 1]) * 14
-    mass = sparse.diags([ones, 4 * ends, ones], [-1, 0, 1]) / 84
-    return pcn.MeshBasis(stiffness, mass, nu=1.5, ls=0.4, dim=1, rank=10)
+    stiffness = sparse.diags([-ones, 2 * ends, -ones], [-1, 0, 1]) * 60
+    mass = sparse.diags([ones, 4 * ends, ones], [-1, 0, 1]) / 360
+    x = np.linspace(0, 1, 61)
+    images = [sign * x + shift for sign in (1, -1) for shift in (-2, 0, 2)]
+    covariance = sum(harness.matern(np.r_[x, image], 2.5, 0.4)[:61, 61:] for image in images)
+    return pcn.MeshBasis(stiffness, mass, nu=2.5, ls=0.4, dim=1), covariance
+
+
+def on_grid(kind, cov, nu, ls, shape):
+    basis = kind(cov, shape)
+    return basis, harness.matern(basis.points, nu, ls)
+
+
+def singular():
+    x = np.arange(30) // 2 / 14
+    return pcn.DenseBasis(pm.gp.cov.ExpQuad(1, ls=0.5), x), harness.matern(x, np.inf, 0.5)
 
 
 BASES = {
-    "dna": lambda: pcn.DNABasis(pcn.Matern(2, nu=1.5, ls=0.15), (6, 5), tolerance=1),
-    "circulant": lambda: pcn.CirculantBasis(pm.gp.cov.Matern32(2, ls=0.2), (6, 5)),
+    "dna": lambda: on_grid(pcn.DNABasis, pm.gp.cov.ExpQuad(2, ls=0.4), np.inf, 0.4, (7, 6)),
+    "circulant": lambda: on_grid(pcn.CirculantBasis, pcn.Matern(2, 1.5, 0.2), 1.5, 0.2, (6, 5)),
     "mesh": mesh_basis,
-    "singular": lambda: pcn.DenseBasis(pm.gp.cov.ExpQuad(1, ls=0.5), np.arange(30) // 2 / 14),
+    "singular": singular,
 }
 
 
 @pytest.mark.parametrize("name", ["PCN", "PCN_MV", "PCNL_V", "InfHMC"])
 @pytest.mark.parametrize("basis", BASES)
 def test_every_basis(basis, name):
-    check(harness.conjugate(BASES[basis]()), SAMPLERS[name], draws=2000)
+    check(harness.conjugate(*BASES[basis]()), SAMPLERS[name], draws=2000)
 
 
 @pytest.mark.parametrize("name", ["PCNL", "AuxMarginal", "PCNL_V", "PCNL_V-fisher", "InfHMC"])
@@ -119,9 +149,11 @@ def test_matrix_free_gradient(name):
         pm.Normal("y", f, 4.0, observed=y)
         pm.Deterministic("some", f[::30])
         step = SAMPLERS[name](substeps=1 if name == "InfHMC" else 5)
-    truth = harness.linear_posterior(mean, harness.covariance_of(basis), np.eye(300), y, 4.0)
-    check(harness.Case(model, {"some": [x[::30] for x in truth]}), lambda: step, least_ess=100)
-    assert not step._strategy.posterior.field_map.is_dense
+    prior = harness.matern(basis.points, 1.5, 0.2)
+    mean, covariance = harness.linear_posterior(mean, prior, np.eye(300), y, 4.0)
+    truth = {"some": (mean[::30], covariance[::30, ::30])}
+    check(harness.Case(model, truth), lambda: step, least_ess=100)
+    assert not step._strategy().posterior.field_map.is_dense
 
 
 def linear_box(with_vjp):
@@ -165,7 +197,7 @@ def partly_failing(returns_log_likelihood):
         value = stats.norm.logpdf(y, np.exp(f / 2), 0.4).sum(axis=1)
         return np.where((f[:, 0] > 0.9) | (f[:, 2] < -0.3), -np.inf, value)
 
-    return harness.by_quadrature(likelihood, log_likelihood)
+    return harness.by_quadrature(likelihood, log_likelihood, may_fail=True)
 
 
 @pytest.mark.parametrize(
@@ -199,14 +231,14 @@ def test_counts_in_the_thousands_from_a_start_at_zero(name):
     counts = rng.poisson(np.exp(8 + np.sin(6 * x)))
     with pm.Model() as model:
         pm.Poisson("y", pm.math.exp(pcn.KLPrior("f", basis)), observed=counts)
-    prior = harness.covariance_of(basis)
+    prior = 25 * harness.matern(x, 2.5, 0.3)
     precision = np.linalg.inv(prior)
     covariance = np.linalg.inv(precision + np.diag(counts))
     centre = covariance @ (counts * np.log(counts))
     proposal = stats.multivariate_normal(centre, (covariance + covariance.T) / 2, seed=rng)
     fields = proposal.rvs(400_000)
     log_weights = (counts * fields - np.exp(fields) - fields @ precision * fields / 2).sum(axis=1)
-    truth = harness.weighted_moments(fields, log_weights - proposal.logpdf(fields))
+    truth = harness.weighted_moments(fields, log_weights - proposal.logpdf(fields), jointly=True)
     check(harness.Case(model, {"f": truth}), SAMPLERS[name], draws=1000, tune=1000)
 
 

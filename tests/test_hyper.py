@@ -50,7 +50,9 @@ def gaussian_likelihood(field="dense", wrap=lambda f: f, fails_above=np.inf):
     weights = -(np.linalg.slogdet(spread)[1] + np.linalg.solve(spread, Y) @ Y) / 2
     weights += sum(stats.norm.logpdf(x, *p) for x, p in zip(logs, priors.values(), strict=True))
     moments = zip(*harness.weighted_moments(np.exp(logs).T, weights), strict=True)
-    return Case(model, dict(zip(["eta", "ell", "noise"], moments, strict=True)))
+    return Case(
+        model, dict(zip(["eta", "ell", "noise"], moments, strict=True)), fails_above < np.inf
+    )
 
 
 @pytest.mark.parametrize(
@@ -107,7 +109,7 @@ def test_a_scale_that_may_be_negative_keeps_its_constraint():
     with pm.Model() as model:
         pm.Normal("x", 0, pm.Normal("scale", 0.5, 1), shape=3)
     mean, variance = stats.truncnorm.stats(-0.5, np.inf, 0.5, 1)
-    check(Case(model, {"scale": (mean, variance)}), pcn.PCN_MV, draws=1500)
+    check(Case(model, {"scale": (mean, variance)}, may_fail=True), pcn.PCN_MV, draws=1500)
 
 
 def test_one_factorisation_for_each_proposed_value(monkeypatch):

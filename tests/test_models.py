@@ -111,7 +111,7 @@ def test_the_target_is_pymcs_own_log_density(build):
     with pm.Model() as model:
         build()
         step = pcn.PCNL_V()
-    posterior, rng = step._strategy.posterior, np.random.default_rng(0)
+    posterior, rng = step._strategy().posterior, np.random.default_rng(0)
     target, logp = posterior.target, model.compile_logp(mode="FAST_COMPILE")
     point = model.initial_point()
     point |= {name: point[name] + rng.normal(0, 0.3) for name in target.hyper_names}
@@ -152,10 +152,11 @@ def test_a_hierarchy_of_gaussians_and_missing_data():
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         z = pm.Normal("z", field(mean=pm.Normal("b", 1, 2)), 0.4)
         pm.Normal("y", z, 0.3, observed=y)
-    prior = harness.covariance_of(pcn.DenseBasis(COV, X)) + 4 + 0.4**2 * np.eye(9)
+    prior = harness.matern(X, 2.5, 0.3) + 4 + 0.4**2 * np.eye(9)
     seen = ~np.isnan(y)
-    mean, variance = harness.linear_posterior(np.ones(9), prior, np.eye(9)[seen], y[seen], 0.3)
-    truth = {"z": (mean, variance), "y_unobserved": (mean[~seen], variance[~seen] + 0.3**2)}
+    mean, covariance = harness.linear_posterior(np.ones(9), prior, np.eye(9)[seen], y[seen], 0.3)
+    unseen = mean[~seen], np.diag(covariance)[~seen] + 0.3**2
+    truth = {"z": (mean, covariance), "y_unobserved": unseen}
     check(Case(model, truth), pcn.PCN_MV, draws=2000)
 
 
@@ -200,7 +201,7 @@ def test_a_constant_covariance_is_rotated_into_its_eigenbasis():
         step = pcn.PCN_MV(adaptation="moments")
     step.step(model.initial_point())
     eigenvalues = pcn.DenseBasis(COV, X).eigenvalues
-    np.testing.assert_allclose(step._strategy.posterior.modes.variances, eigenvalues, atol=1e-5)
+    np.testing.assert_allclose(step._strategy().posterior.modes.variances, eigenvalues, atol=1e-5)
 
 
 def test_with_no_vars_the_step_splits_the_model_and_says_how(caplog):
@@ -222,7 +223,7 @@ def test_with_no_vars_the_step_splits_the_model_and_says_how(caplog):
 def test_the_logistic_gradient_is_finite_far_out(route):
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=pm.Normal("u", shape=4), observed=[0, 1, 0, 1])
-        posterior = pcn.PCNL(**route)._strategy.posterior
+        posterior = pcn.PCNL(**route)._strategy().posterior
     posterior.context = posterior.target.condition(model.initial_point())
     potential, gradient = posterior.gradient(np.array([800.0, 800, -800, -800]))
     assert potential == pytest.approx(1600)
@@ -273,4 +274,4 @@ def test_an_amplitude_that_starts_at_zero_still_shapes_the_basis():
         f = pcn.KLPrior("f", pcn.DenseBasis(pm.Normal("eta") ** 2 * COV, X))
         pm.Normal("y", f + np.empty((9, 0)) @ pm.Normal("none", shape=0), observed=Y)
         step = pcn.PCN_MV(**harness.PYTHON_ROUTE)
-    assert step._strategy.posterior.target.field_inputs == {"eta"}
+    assert step._strategy().posterior.target.field_inputs == {"eta"}

@@ -23,6 +23,7 @@ from tests.harness import Case, check, sample, table
 X = np.linspace(0, 1, 12)
 Y = np.sin(5 * X)
 BASIS = pcn.DenseBasis(pm.gp.cov.Matern32(1, ls=0.3), X)
+COVARIANCE = harness.matern(X, 1.5, 0.3)
 STATS = {"acceptance_rate", "beta", "potential", "n_active", "n_evals", "n_failed"}
 ALL_STEPS = [pcn.PCN, pcn.PCNL, pcn.PCNL_V, pcn.PCN_MV, pcn.AuxMarginal, pcn.InfHMC]
 
@@ -84,7 +85,7 @@ def test_a_step_is_reused_and_follows_set_data():
         for indices in (np.arange(12)[::-1], np.array([1, 5, 5])):
             pm.set_data({"seen": indices, "data": Y[: indices.size] + 2})
             truth = harness.linear_posterior(
-                np.zeros(12), harness.covariance_of(BASIS), np.eye(12)[indices], y.get_value(), 0.5
+                np.zeros(12), COVARIANCE, np.eye(12)[indices], y.get_value(), 0.5
             )
             check(Case(model, {"f": truth}), lambda: step, draws=1000)
 
@@ -143,16 +144,15 @@ def test_compound_with_nuts_metropolis_and_a_discrete_step():
         f = pcn.KLPrior("f", BASIS, mean=b + pm.Bernoulli("shift", 0.5) / 4)
         pm.Normal("y", f[::3], noise, observed=Y[::3])
         steps = [pcn.PCN_MV([f]), pm.NUTS([noise]), pm.Metropolis([b])]
-    prior, operator = harness.covariance_of(BASIS) + 0.25, np.eye(12)[::3]
+    prior, operator = COVARIANCE + 0.25, np.eye(12)[::3]
     weights, moments = [], []
     for shift in shifts:
         for sd in noises:
             spread = operator @ prior @ operator.T + sd**2 * np.eye(4)
             evidence = stats.multivariate_normal.logpdf(Y[::3], np.full(4, shift / 4), spread)
             weights.append(evidence + stats.norm.logpdf(sd, 0, 0.7))
-            moments.append(
-                harness.linear_posterior(np.full(12, shift / 4), prior, operator, Y[::3], sd)
-            )
+            given = harness.linear_posterior(np.full(12, shift / 4), prior, operator, Y[::3], sd)
+            moments.append([given[0], np.diag(given[1])])
     means, variances = np.array(moments).transpose(1, 0, 2)
     mean, between = harness.weighted_moments(means, np.array(weights))
     within = harness.weighted_moments(variances, np.array(weights))[0]
@@ -239,17 +239,20 @@ def test_nan_at_a_proposal_is_a_counted_rejection(step):
         pm.Potential("root", pt.log(x + 0.5))
     grid = np.linspace(-0.5, 8, 20001)[1:]
     truth = harness.weighted_moments(grid[:, None], np.log(grid + 0.5) - grid**2 / 2)
-    assert check(Case(model, {"x": truth}), step).sample_stats["n_failed"].sum() > 0
+    with pytest.warns(RuntimeWarning, match="not finite"):
+        idata = check(Case(model, {"x": truth}, may_fail=True), step)
+    assert idata.sample_stats["n_failed"].sum() > 0
 
 
 @pytest.mark.parametrize(
-    ("term", "cause"), [(lambda x: pt.log(x - 1), "potential"), (pt.sqrt, "gradient")]
+    ("term", "cause"),
+    [(lambda x: pt.log(x - 2), "potential"), (lambda x: pt.sqrt(x - 1), "gradient")],
 )
 def test_a_bad_starting_point_is_an_error(term, cause):
     with pm.Model() as model:
         pm.Potential("bad", term(pm.Normal("x")))
     with pytest.raises(ValueError, match=f"starting point: the {cause}.*initvals"):
-        sample(model, pcn.PCNL(model=model))
+        sample(model, pcn.PCNL(model=model), initvals={"x": 1.0})
 
 
 def test_variables_that_a_step_cannot_take():

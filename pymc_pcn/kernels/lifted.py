@@ -18,7 +18,15 @@ import numpy as np
 from numba.extending import register_jitable
 
 from pymc_pcn.kernels.products import pull_and_push
-from pymc_pcn.kernels.vectors import NO_REFERENCE_COUNTS, add_to, combine, copy, dot, multiply
+from pymc_pcn.kernels.vectors import (
+    NO_REFERENCE_COUNTS,
+    add_to,
+    combine,
+    copy,
+    dot,
+    multiply,
+    zero_if_not_finite,
+)
 
 jitable = register_jitable(error_model="numpy", **NO_REFERENCE_COUNTS)
 
@@ -80,6 +88,8 @@ def complete(site: Site, geometry: Geometry) -> bool:
         copy(force, geometry.slope)
         add_to(force, 1.0, pull)
         gradient = site.memo[: site.field.size]
+        # Any force is exact, whereas rejecting would cut out a point that has a density.
+        zero_if_not_finite(gradient)
         pull_and_push(geometry.images, geometry.scales, gradient, force, site.drift)
     return math.isfinite(site.energy[1] + dot(force, force))
 

@@ -26,7 +26,10 @@ class Moves(NamedTuple):
 
 
 class Record(NamedTuple):
-    """A row for each stored draw. The last three are sums over its transitions."""
+    """A row for each stored draw. The last three are sums over its transitions.
+
+    `lifted` and `memos` have one more row, for the latest proposal that failed.
+    """
 
     lifted: np.ndarray
     memos: np.ndarray
@@ -65,6 +68,8 @@ def python_loop(propose: Propose, version: str = "") -> Callable[..., bool]:
             record.n_evals[draw] += n_evals
             if math.isnan(log_ratio):
                 record.n_failed[draw] += 1
+                copy(record.lifted[-1], there.lifted)
+                copy(record.memos[-1], there.memo)
             else:
                 probability = math.exp(min(log_ratio, 0.0))
                 record.acceptance[draw] += probability
@@ -99,4 +104,5 @@ def compiled_loop(propose: Propose) -> Callable[..., bool]:
     loop = python_loop(propose, hashlib.sha256(sources).hexdigest())
     if not propose.__module__.startswith(f"{__package__}."):  # the hash does not cover it
         return numba.njit(signature, error_model="numpy")(loop)
+    loop.__qualname__ = propose.__module__  # names the cache's files: kernels must not share them
     return compile_cached(loop, signature, **NO_REFERENCE_COUNTS)

@@ -32,6 +32,7 @@ class Draws:
     acceptance: np.ndarray
     n_evals: np.ndarray
     n_failed: np.ndarray
+    failure: Position | None = None  # the latest proposal that failed
 
     def last(self) -> Position:
         coeffs, field, memo = (rows[-1].copy() for rows in (self.coeffs, self.fields, self.memos))
@@ -76,8 +77,8 @@ def run(
     betas, n_kicks, widths = steps
     n_draws = betas.size // substeps
     record = Record(
-        np.empty((n_draws, here.lifted.size)),
-        np.empty((n_draws, here.memo.size)),
+        np.empty((n_draws + 1, here.lifted.size)),
+        np.empty((n_draws + 1, here.memo.size)),
         *np.zeros((2, n_draws)),
         *np.zeros((2, n_draws), dtype=np.int64),
     )
@@ -89,12 +90,17 @@ def run(
         moves = Moves(noise, betas[rows], n_kicks[rows], widths[rows], rng.random(count))
         if loop(here, there, moves, geometry, potential, first, substeps, record):
             here, there = there, here
+    lifted, last, failure = record.lifted[:-1], record.lifted[-1], None
+    if record.n_failed.any() and np.isfinite(last).all():
+        field = frame.centre + last[frame.size :]
+        failure = Position(frame.coeffs(last), field, np.nan, record.memos[-1])
     return Draws(
-        frame.coeffs(record.lifted),
-        frame.centre + record.lifted[:, frame.size :],
-        record.memos,
+        frame.coeffs(lifted),
+        frame.centre + lifted[:, frame.size :],
+        record.memos[:-1],
         record.potentials,
         record.acceptance / substeps,
         record.n_evals,
         record.n_failed,
+        failure,
     )

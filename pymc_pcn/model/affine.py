@@ -85,6 +85,10 @@ def transform(node: Apply, position: int, inputs: Sequence, shape: tuple) -> lis
     return [Spectral(node.op.transform)]
 
 
+def is_sum(node: Apply) -> bool:
+    return isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, scalar.Add | scalar.Sub)
+
+
 def rule_for(node: Apply, affine: Collection[Variable]) -> Rule | None:
     """How to read a node whose other inputs are free of the coefficients; None if not affine."""
     op = node.op

@@ -7,6 +7,7 @@ predictor: every Gaussian effect summed, at the observed points.
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from enum import IntEnum
 
 import numpy as np
 from pytensor.graph import Apply, Variable
@@ -24,6 +25,14 @@ Reader = Callable[[Variable], np.ndarray]
 StageMemo = dict[tuple[Variable, int], tuple[list, list[Stage]]]
 
 
+class Reading(IntEnum):
+    """How much of a graph is taken apart. A step moves on when the model disagrees with it."""
+
+    FAST = 0
+    OFFSETS_INSIDE = 1  # those that other variables set stay in Φ, where they may be infinite
+    LITERAL = 2  # the field is the coefficients, and Φ holds the model's own priors of them
+
+
 class Cut:
     """The cut of `outputs`, chosen at one point: `start`, where the coefficients are zero."""
 
@@ -34,21 +43,28 @@ class Cut:
         self,
         outputs: Sequence[Variable],
         coeffs: Sequence[Variable],
-        discrete: Sequence[Variable],
+        others: Sequence[Variable],
         start: Mapping[str, np.ndarray],
+        reading: Reading,
     ) -> None:
-        self.coeffs = list(coeffs)
+        self.coeffs, self.is_literal = list(coeffs), reading == Reading.LITERAL
         nodes = nodes_of(outputs)
         # A discrete variable may switch terms or change shapes, so it stays inside the potential.
-        switched = descendants(discrete, outputs)
-        self._mark(nodes, exclude=switched)
+        inside = descendants([v for v in others if not v.dtype.startswith("float")], outputs)
+        if reading == Reading.OFFSETS_INSIDE:
+            offsets = descendants(others, outputs) - descendants(coeffs, outputs)
+            sums = [node for node in nodes if affine.is_sum(node)]
+            inside |= {node.outputs[0] for node in sums if not offsets.isdisjoint(node.inputs)}
+        elif self.is_literal:
+            inside = descendants(coeffs, outputs)
+        self._mark(nodes, inside)
         watched = [*self.rules, *self.shape_queries, *self.coeffs]
         evaluator = Evaluator(watched)
         values = evaluator(start)
         at_start = {variable: evaluator.read(values, variable) for variable in watched}
         # An infinite bound, say, is better left inside the potential.
         not_finite = {v for v in self.rules if not np.isfinite(at_start[v]).all()}
-        self._mark(nodes, switched | not_finite)
+        self._mark(nodes, inside | not_finite)
         self.n_not_finite = len(not_finite)
         self.shape_queries = {query: at_start[query] for query in self.shape_queries}
         self.shapes = {v: np.shape(at_start[v]) for v in [*self.coeffs, *self.rules]}
@@ -95,10 +111,8 @@ class Cut:
                     break
                 chain.append(parents[0])
             chains[chain[-1]].append(chain)
-        return [
-            min(group[0], key=self.size_of) if len(group) == 1 else root
-            for root, group in chains.items()
-        ]
+        shared = [[v for v in g[0] if all(v in chain for chain in g)] for g in chains.values()]
+        return [min(chain, key=self.size_of) for chain in shared]
 
     @property
     def needs(self) -> list[Variable]:

@@ -8,12 +8,15 @@ import numpy as np
 from pymc.logprob.utils import ParameterValueError
 from pytensor import scalar
 from pytensor.compile import SharedVariable
-from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_pcn.model.graphs import calls_solver
+
+Point = Mapping[str, np.ndarray]
+Solve = tuple[Op, list, list]  # a solver, its inputs and its outputs
 
 _UFUNCS: dict[type, np.ufunc] = {
     scalar.Add: np.add,
@@ -49,6 +52,7 @@ class Evaluator:
     """
 
     def __init__(self, outputs: Sequence[Variable]) -> None:
+        self.outputs = list(outputs)
         self.inputs = [v for v in graph_inputs(outputs) if not isinstance(v, Constant)]
         graph = FunctionGraph(self.inputs, list(outputs), clone=True, copy_inputs=False)
         MergeOptimizer().rewrite(graph)
@@ -65,9 +69,18 @@ class Evaluator:
             )
             for node in graph.toposort()
         ]
+        self._solvers = [(op, *slots) for op, _, *slots in self._program if calls_solver(op)]
 
-    def __call__(self, inputs: Mapping[str, np.ndarray], previous: list | None = None) -> list[Any]:
-        """Evaluate at named `inputs` and at the current values of shared variables."""
+    def __call__(
+        self,
+        inputs: Point,
+        previous: list | None = None,
+        recall: Callable[[Op, list], list | None] | None = None,
+    ) -> list[Any]:
+        """Evaluate at named `inputs` and at the current values of shared variables.
+
+        `recall` may answer for a solver, which is then not called.
+        """
         values = list(self._blank if previous is None else previous)
         changed = set()
         for index, variable in enumerate(self.inputs):
@@ -82,7 +95,8 @@ class Evaluator:
                     continue
                 arguments = [values[index] for index in reads]
                 try:
-                    results = run(arguments)
+                    known = recall(op, arguments) if recall and calls_solver(op) else None
+                    results = known or run(arguments)
                 except (ValueError, ArithmeticError) as error:
                     if calls_solver(op) or not _is_numerical(error, arguments):
                         raise
@@ -94,6 +108,12 @@ class Evaluator:
 
     def read(self, values: list, variable: Variable) -> Any:
         return values[self.slots[variable]]
+
+    def solves(self, values: list) -> list[Solve]:
+        return [
+            (op, [values[i] for i in reads], [values[i] for i in writes])
+            for op, reads, writes in self._solvers
+        ]
 
 
 def _is_numerical(error: Exception, arguments: list) -> bool:

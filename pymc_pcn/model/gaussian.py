@@ -5,22 +5,46 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph import Constant
+from pytensor.graph import Apply, Constant, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from scipy.linalg import solve_triangular
 
-
-def is_gaussian(rv: TensorVariable) -> bool:
-    return isinstance(rv.owner.op, NormalRV | MvNormalRV)
+from pymc_pcn.model.graphs import has_dims, with_type_of
 
 
-def mean_and_spread(rv: TensorVariable) -> list[TensorVariable]:
+def _random_node(rv: Variable) -> Apply:
+    """`pymc.dims` transposes a random variable into the order of its dims."""
+    is_transposed = has_dims(rv) and len(rv.owner.inputs) == 1
+    return _random_node(rv.owner.inputs[0]) if is_transposed else rv.owner
+
+
+def _distribution(rv: Variable) -> object:
+    op = _random_node(rv).op
+    return getattr(op, "core_op", None) if has_dims(rv) else op
+
+
+def is_gaussian(rv: Variable) -> bool:
+    return isinstance(_distribution(rv), NormalRV | MvNormalRV)
+
+
+def mean_and_spread(rv: Variable) -> list[Variable]:
     """The mean, and the standard deviation or the covariance matrix."""
-    return list(rv.owner.op.dist_params(rv.owner))
+    return _random_node(rv).inputs[-2:]
 
 
-def _is_constant(variable: TensorVariable, value: float) -> bool:
+def _without_dims(rv: Variable, parameters: list[Variable]) -> tuple[list[TensorVariable], int]:
+    """Parameters that broadcast by position, and the axis of `rv` that a covariance acts on."""
+    cores, core = _random_node(rv).op.core_dims
+    batch, aligned = [dim for dim in rv.dims if dim not in core], []
+    for parameter, own in zip(parameters, cores, strict=True):
+        missing = [dim for dim in batch if dim not in parameter.dims]
+        parameter = parameter.expand_dims(missing) if missing else parameter
+        aligned.append(parameter.transpose(*batch, *own).values)
+    return aligned, rv.dims.index(core[0]) - rv.ndim if core else -1
+
+
+def _is_constant(variable: Variable, value: float) -> bool:
     while variable.owner is not None and isinstance(variable.owner.op, pt.elemwise.DimShuffle):
         variable = variable.owner.inputs[0]
     return isinstance(variable, Constant) and bool(np.all(variable.data == value))
@@ -28,51 +52,68 @@ def _is_constant(variable: TensorVariable, value: float) -> bool:
 
 @dataclass(eq=False)
 class Gaussian:
-    """``value = mean + scale * coeffs``; for a multivariate normal, ``scale`` is a factor."""
+    """``value = mean + scale * coeffs``, or with a lower triangular `scale` along `axis`."""
 
-    value: TensorVariable
+    value: Variable
     mean: TensorVariable
     scale: TensorVariable
-    is_multivariate: bool
+    axis: int | None  # counted from the end
     is_standard: bool
 
     @classmethod
-    def read(cls, model: pm.Model, rv: TensorVariable) -> "Gaussian":
+    def read(cls, model: pm.Model, rv: Variable) -> "Gaussian":
         mean, spread = model.replace_rvs_by_values(mean_and_spread(rv))
-        if isinstance(rv.owner.op, MvNormalRV):
-            return cls(model.rvs_to_values[rv], mean, pt.linalg.cholesky(spread), True, False)
-        is_standard = _is_constant(mean, 0) and _is_constant(spread, 1)
-        return cls(model.rvs_to_values[rv], mean, spread, False, is_standard)
+        is_standard, axis = _is_constant(mean, 0) and _is_constant(spread, 1), -1
+        if has_dims(rv):
+            (mean, spread), axis = _without_dims(rv, [mean, spread])
+        if isinstance(_distribution(rv), MvNormalRV):
+            return cls(model.rvs_to_values[rv], mean, pt.linalg.cholesky(spread), axis, False)
+        return cls(model.rvs_to_values[rv], mean, spread, None, is_standard)
 
-    def graph(self, coeffs: TensorVariable) -> TensorVariable:
+    def new_coeffs(self) -> TensorVariable:
+        value = self.value
+        return pt.tensor(f"whitened {value.name}", dtype=value.dtype, shape=value.type.shape)
+
+    def graph(self, coeffs: TensorVariable) -> Variable:
         if self.is_standard:
-            return coeffs
-        if not self.is_multivariate:
-            noise = self.scale * coeffs
-        elif coeffs.ndim == 1:
-            noise = pt.dot(self.scale, coeffs)
-        elif coeffs.ndim == 2 and self.scale.broadcastable[0]:
-            noise = pt.dot(coeffs, self.scale[0].T)
+            return with_type_of(self.value, coeffs)
+        if self.axis is None:
+            return with_type_of(self.value, self.mean + self.scale * coeffs)
+        rows = pt.moveaxis(coeffs, self.axis, -1)
+        if rows.ndim == 1:
+            noise = pt.dot(self.scale, rows)
+        elif rows.ndim == 2 and self.scale.broadcastable[0]:
+            noise = pt.dot(rows, self.scale[0].T)
         else:
-            noise = pt.matmul(self.scale, coeffs[..., None])[..., 0]
-        return self.value.type.filter_variable((self.mean + noise).astype(self.value.dtype))
+            noise = pt.matmul(self.scale, rows[..., None])[..., 0]
+        return with_type_of(self.value, pt.moveaxis(self.mean + noise, -1, self.axis))
+
+    @property
+    def _diagonal(self) -> TensorVariable:
+        return self.scale if self.axis is None else pt.diagonal(self.scale, 0, -2, -1)
 
     def support(self) -> TensorVariable:
         """What remains of the variable's log-density: zero if its scale is valid, or -inf."""
-        scale = pt.diagonal(self.scale, 0, -2, -1) if self.is_multivariate else self.scale
-        return pt.switch(pt.all(scale > 0), 0.0, -np.inf)
+        return pt.switch(pt.all(self._diagonal > 0), 0.0, -np.inf)
+
+    def log_density(self, coeffs: TensorVariable) -> TensorVariable:
+        """The log-density of the value that `coeffs` give."""
+        log_scale = pt.log(self._diagonal).astype("float64").mean()
+        squares = pt.sum(coeffs.astype("float64") ** 2)
+        return -squares / 2 - coeffs.size * (log_scale + np.log(2 * np.pi) / 2)
 
     def colour(self, coeffs: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Values from coefficients, which may have a leading batch axis."""
-        if not self.is_multivariate:
+        if self.axis is None:
             return mean + scale * coeffs
-        if scale.ndim == 2:
-            return mean + coeffs @ scale.T
-        return mean + (scale @ coeffs[..., None])[..., 0]
+        rows = np.moveaxis(coeffs, self.axis, -1)
+        noise = rows @ scale.T if scale.ndim == 2 else (scale @ rows[..., None])[..., 0]
+        return np.moveaxis(mean + noise, -1, self.axis)
 
     def whiten(self, value: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        if not self.is_multivariate:
+        if self.axis is None:
             return (value - mean) / scale
-        if scale.ndim == 2 and value.ndim == 1:
-            return solve_triangular(scale, value - mean, lower=True, check_finite=False)
-        return np.linalg.solve(scale, (value - mean)[..., None])[..., 0]
+        rows = np.moveaxis(value, self.axis, -1) - mean
+        if rows.ndim == 1:
+            return solve_triangular(scale, rows, lower=True, check_finite=False)
+        return np.moveaxis(np.linalg.solve(scale, rows[..., None])[..., 0], -1, self.axis)

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import FromFunctionOp
-from pytensor.graph import Apply, FunctionGraph, Op, Variable, rewrite_graph
+from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_pcn.model.black_box import BlackBox
@@ -42,12 +41,18 @@ def substitute(outputs: Sequence[Variable], new: Mapping[Variable, Variable]) ->
     return [memo.get(output, output) for output in outputs]
 
 
-def rewrite(outputs: Sequence[Variable], *rewrites: str) -> list[Variable]:
-    """Rewritten copies, on the same inputs. PyTensor 2 would copy the inputs as well."""
-    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-    # Folding a constant would otherwise start the C compiler.
-    with pytensor.config.change_flags(cxx=""):
-        return list(rewrite_graph(graph, include=rewrites).outputs)
+def has_dims(variable: Variable) -> bool:
+    """Whether it comes from `pymc.dims`, whose variables have named axes."""
+    return hasattr(variable.type, "dims")
+
+
+def with_type_of(like: Variable, tensor: Variable) -> Variable:
+    tensor = tensor.astype(like.dtype)
+    if has_dims(like):
+        from pytensor.xtensor import as_xtensor  # PyTensor 2 warns when this is imported
+
+        tensor = as_xtensor(tensor, like.dims)
+    return like.type.filter_variable(tensor)
 
 
 def is_solver(op: Op) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 from pytensor import scalar
 from pytensor.graph import Variable
-from pytensor.tensor.math import Dot
 
 from pymc_pcn.model.gaussian import is_gaussian, mean_and_spread
 from pymc_pcn.model.graphs import nodes_of
@@ -138,7 +137,8 @@ def _scaling_variables(
     pairs = [(mean_and_spread(rv)[1], rv) for rv in gaussians]
     for node in nodes_of([*model.basic_RVs, *model.potentials]):
         is_product = isinstance(getattr(node.op, "scalar_op", None), scalar.Mul | scalar.TrueDiv)
-        if is_product or isinstance(getattr(node.op, "core_op", node.op), Dot):
+        # By name, since `pymc.dims` has a class of its own.
+        if is_product or type(getattr(node.op, "core_op", node.op)).__name__ in ("Dot", "XDot"):
             pairs += [(a, b) for a in node.inputs for b in node.inputs if a is not b]
     found = set()
     for factor, other in pairs:

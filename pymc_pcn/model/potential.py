@@ -10,15 +10,15 @@ import numba
 import numpy as np
 import pytensor
 from pytensor.compile.mode import get_mode
-from pytensor.graph import Variable
+from pytensor.graph import Op, Variable
 from pytensor.link.numba import NumbaLinker
 
 from pymc_pcn.kernels.lifted import PotentialFn
 from pymc_pcn.kernels.loop import POTENTIAL_SIGNATURE
-from pymc_pcn.model.evaluator import Evaluator, Infeasible
-from pymc_pcn.model.graphs import rewrite
+from pymc_pcn.model.evaluator import Evaluator, Infeasible, Solve
 from pymc_pcn.model.logistic import with_fast_logistic
 from pymc_pcn.model.potential_graph import PotentialGraph
+from pymc_pcn.model.rewrites import STABLE, rewrite
 from pymc_pcn.threads import BLAS
 
 _log = logging.getLogger("pymc.pcn")
@@ -41,7 +41,7 @@ class Potential:
         self._values = [graph.value, graph.gradient] if with_gradient else [graph.value]
         self._no_outputs = np.zeros(graph.n_outputs)
         self.compiled: PotentialFn | None = None
-        if wants_numba and not graph.calls_python:
+        if wants_numba and not (graph.calls_python or graph.is_literal):
             self.compiled = self._compile("NUMBA" if mode is None else mode)
         # While this is a list, each successful solve appends its field, outputs and Φ.
         self.log: list[tuple[np.ndarray, np.ndarray, float]] | None = None
@@ -68,7 +68,7 @@ class Potential:
     def _function(self, outputs: Sequence[Variable]) -> Callable[..., list[np.ndarray]]:
         inputs = [self.graph.field, self.graph.params, self.graph.outputs]
         if self._mode is None:
-            return _interpreted(inputs, rewrite(outputs, "canonicalize", "stabilize"))
+            return _interpreted(inputs, rewrite(outputs, *STABLE))
         function = pytensor.function(
             inputs, list(outputs), mode=self._mode, on_unused_input="ignore", **self._kwargs
         )
@@ -93,6 +93,24 @@ class Potential:
         return self._function(
             [*graph.given_outputs([graph.value]), *(graph.partial_gradients or ())]
         )
+
+    @cached_property
+    def _solver_graphs(self) -> list[tuple[Op, Callable[..., list[np.ndarray]], int]]:
+        graph, found = self.graph, []
+        for node in graph.solvers:
+            if set(node.outputs).issubset(graph.solved):
+                ends = graph.given_outputs([*node.inputs, *node.outputs])
+                function = _interpreted([graph.field, graph.params, graph.outputs], ends)
+                found.append((node.op, function, len(node.inputs)))
+        return found
+
+    def solves(self, field: np.ndarray, params: np.ndarray, memo: np.ndarray) -> list[Solve]:
+        """What each solver was given and returned when `memo` was filled. Nothing is solved."""
+        outputs, found = memo[memo.size - self.graph.n_outputs :], []
+        for op, function, n_inputs in self._solver_graphs:
+            values = function(field, params, outputs)
+            found.append((op, values[:n_inputs], values[n_inputs:]))
+        return found
 
     def new_memo(self, field: np.ndarray) -> np.ndarray:
         return np.zeros(field.size * self.with_gradient + self.graph.n_outputs)

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorType, TensorVariable
 from pymc_pcn.model.cut import Cut, consecutive
 from pymc_pcn.model.evaluator import Evaluator
 from pymc_pcn.model.graphs import calls_solver, descendants, is_solver, nodes_of, substitute
-from pymc_pcn.model.rewrites import stabilise
+from pymc_pcn.model.rewrites import cheap_logistic, rewrite
 
 
 def unpack(
@@ -56,6 +56,7 @@ class PotentialGraph:
     def __init__(
         self, log_density: TensorVariable, cut: Cut, start: Mapping[str, np.ndarray]
     ) -> None:
+        self.is_literal = cut.is_literal
         self.field_size = sum(cut.size_of(variable) for variable in cut.variables)
         self.field, self.params = (
             pt.tensor("u", dtype="float64", shape=(self.field_size,)),
@@ -63,7 +64,9 @@ class PotentialGraph:
         )
         holes = {variable: variable.type() for variable in cut.variables}
         known = {query: pt.constant(value) for query, value in cut.shape_queries.items()}
-        potential = stabilise(-substitute([log_density], holes | known)[0])
+        [potential] = substitute([-log_density], holes | known)
+        if not cut.is_literal:
+            [potential] = rewrite([potential], cheap_logistic)
 
         moving = descendants(holes.values(), [potential])
         static = _hoistable(potential, moving)

@@ -1,14 +1,76 @@
-"""Rewrites that make Φ stable in the tails and cheap, before its gradient is taken."""
+"""Rewrites that make a log-density stable in the tails, and cheap."""
+
+from collections.abc import Sequence
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor import scalar
-from pytensor.graph import Apply, Constant, FunctionGraph, Variable
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable, rewrite_graph
+from pytensor.graph.rewriting.basic import NodeRewriter, in2out, node_rewriter
 from pytensor.scalar.math import Sigmoid, Softplus
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_pcn.model.graphs import rewrite
+# PyTensor keeps the last three for a later stage, whose other rewrites hide what is affine.
+STABLE = (
+    *("lower_xtensor", "local_check_parameter_to_ninf_switch", "canonicalize", "stabilize"),
+    *("local_exp_log", "local_exp_log_nan_switch", "local_sigmoid_logit"),
+)
+
+
+def rewrite(outputs: Sequence[Variable], *rewrites: str | NodeRewriter) -> list[Variable]:
+    """Rewritten copies, on the same inputs: by our own rewrites, then by those of these names."""
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    if own := [item for item in rewrites if not isinstance(item, str)]:
+        in2out(*own).rewrite(graph)
+    if names := [item for item in rewrites if isinstance(item, str)]:
+        # Folding a constant would otherwise start the C compiler.
+        with pytensor.config.change_flags(cxx=""):
+            rewrite_graph(graph, include=names)
+    return list(graph.outputs)
+
+
+def _made_by(variable: Variable, like: Variable) -> bool:
+    """Whether the same kind of matrix operation made both."""
+    ops = [getattr(getattr(v.owner, "op", None), "core_op", None) for v in (variable, like)]
+    return type(ops[0]) is type(ops[1])
+
+
+_MATRIX = pt.matrix()
+
+
+@node_rewriter([Blockwise])
+def direct_cholesky(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Factor a covariance from the `tau` or `chol` behind it, whose accuracy it has lost."""
+    [output, *_], matrix = node.outputs, node.inputs[0]
+    if not (_made_by(output, pt.linalg.cholesky(_MATRIX)) and node.op.core_op.lower):
+        return None
+    while isinstance(op := getattr(matrix.owner, "op", None), DimShuffle):
+        if not op.is_left_expand_dims:
+            break
+        matrix = matrix.owner.inputs[0]
+    if _made_by(matrix, pt.linalg.inv(_MATRIX)):
+        # Factoring in reverse order gives U Uᵀ with U upper triangular, and then U⁻ᵀ is lower.
+        precision = matrix.owner.inputs[0]
+        lower = pt.linalg.cholesky(precision[..., ::-1, ::-1])[..., ::-1, ::-1].mT
+        identity = pt.eye(precision.shape[-1], dtype=lower.dtype)
+        factor = pt.linalg.solve_triangular(lower, identity, lower=True, b_ndim=2)
+    elif _is_square_of_factor(matrix):
+        factor = pt.tril(matrix.owner.inputs[0])
+    else:
+        return None
+    factor = pt.atleast_Nd(factor, n=output.ndim).astype(output.dtype)
+    return [output.type.filter_variable(factor)]
+
+
+def _is_square_of_factor(matrix: Variable) -> bool:
+    if not _made_by(matrix, pt.matmul(_MATRIX, _MATRIX)):
+        return False
+    left, right = matrix.owner.inputs
+    is_transpose = getattr(getattr(right.owner, "op", None), "is_transpose", False)
+    is_declared = getattr(left.tag, "lower_triangular", False)
+    return is_declared and is_transpose and right.owner.inputs[0] is left
 
 
 def _arguments(variable: Variable | None, kind: type) -> list:
@@ -51,12 +113,6 @@ def _simplify(output: Variable) -> Variable | None:
 
 
 @node_rewriter([Elemwise])
-def _logistic(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+def cheap_logistic(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     new = _simplify(node.outputs[0])
     return [new] if new is not None and node.outputs[0].type.is_super(new.type) else None
-
-
-def stabilise(potential: Variable) -> Variable:
-    graph = FunctionGraph(outputs=rewrite([potential], "canonicalize", "stabilize"), clone=False)
-    in2out(_logistic).rewrite(graph)
-    return graph.outputs[0]

@@ -1,7 +1,7 @@
 """A PyMC model, read as a standard normal block, an affine field and a potential."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +14,13 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_pcn.bases.field_map import FieldMap
-from pymc_pcn.model.cut import Cut, StageMemo, consecutive, flatten
-from pymc_pcn.model.evaluator import Evaluator, Infeasible
+from pymc_pcn.model.cut import Cut, Reading, StageMemo, consecutive, flatten
+from pymc_pcn.model.density import ModelDensity
+from pymc_pcn.model.evaluator import Evaluator, Infeasible, Point, Solve
 from pymc_pcn.model.gaussian import Gaussian
-from pymc_pcn.model.graphs import descendants, names_under, rewrite, substitute
+from pymc_pcn.model.graphs import descendants, names_under, nodes_of, substitute
 from pymc_pcn.model.potential_graph import PotentialGraph
-
-Point = Mapping[str, np.ndarray]
+from pymc_pcn.model.rewrites import STABLE, direct_cholesky, rewrite
 
 
 class ShapesChanged(ValueError):
@@ -45,7 +45,12 @@ class Target:
     """
 
     def __init__(
-        self, model: pm.Model, block: Sequence[Variable], hyper: Sequence[Variable], point: Point
+        self,
+        model: pm.Model,
+        block: Sequence[Variable],
+        hyper: Sequence[Variable],
+        point: Point,
+        reading: Reading = Reading.FAST,
     ) -> None:
         self.gaussians = [Gaussian.read(model, rv) for rv in block]
         self.block_names = [gaussian.value.name for gaussian in self.gaussians]
@@ -53,24 +58,24 @@ class Target:
         self.spans = consecutive([np.size(point[name]) for name in self.block_names])
         self.n_modes = self.spans[-1].stop
         self.hyper_names = [model.rvs_to_values[rv].name for rv in hyper]
-        coeffs = [g.value.type(name=f"whitened {g.value.name}") for g in self.gaussians]
+        coeffs = [gaussian.new_coeffs() for gaussian in self.gaussians]
         self._zeros = {
             variable.name: np.zeros(shape, variable.dtype)
             for variable, shape in zip(coeffs, self.shapes, strict=True)
         }
+        # A mean or scale may read another variable of the block, registered before it or not.
+        made = [output for node in nodes_of(block) for output in node.outputs]
+        self._parents_first = sorted(range(len(block)), key=lambda i: made.index(block[i]))
 
-        terms, whitening = self._whitened_terms(model, block, coeffs)
+        self.density = ModelDensity(model, [*block, *hyper])
+        terms, whitening = self._whitened_terms(block, coeffs, reading)
         moving = descendants(coeffs, [*terms, *whitening])
-        on_hyper = descendants([model.rvs_to_values[rv] for rv in hyper], terms)
         log_density = pt.add(0.0, 0.0, *(term for term in terms if term in moving))
-        priors = [term for term in terms if term in on_hyper and term not in moving]
-        supports = [term for term in terms[-len(block) :] if term not in moving]
-        self._log_prior = pt.add(0.0, 0.0, *priors, *supports)
+        self._log_prior = pt.add(0.0, 0.0, *(term for term in terms if term not in moving))
         self.data = _shared_data([log_density, self._log_prior, *whitening])
 
-        discrete = [value for value in model.value_vars if not value.dtype.startswith("float")]
         start = {**point, **self._zeros}
-        self.cut = Cut([log_density], coeffs, discrete, start)
+        self.cut = Cut([log_density], coeffs, model.value_vars, start, reading)
         self.graph = PotentialGraph(log_density, self.cut, start)
         # A mean or scale that reads the block itself has to be evaluated for every draw.
         self._whitening = [
@@ -90,18 +95,19 @@ class Target:
         self.outside_names = sorted(read)
 
     def _whitened_terms(
-        self, model: pm.Model, block: Sequence[Variable], coeffs: Sequence[Variable]
+        self, block: Sequence[Variable], coeffs: Sequence[Variable], reading: Reading
     ) -> tuple[list[Variable], list[Variable]]:
         """The log-density's terms and the block's means and scales, in terms of `coeffs`."""
-        others = [rv for rv in model.basic_RVs if rv not in block] + model.potentials
-        terms = [term.sum() for term in model.logp(others, sum=False)] if others else []
-        terms += [gaussian.support() for gaussian in self.gaussians]
+        pairs = list(zip(self.gaussians, coeffs, strict=True))
+        if reading == Reading.LITERAL:
+            terms = [*self.density.terms.values(), *(-g.log_density(x) for g, x in pairs)]
+        else:
+            terms = [term for rv, term in self.density.terms.items() if rv not in block]
+            terms += [gaussian.support() for gaussian in self.gaussians]
         graphs = [*terms, *(part for g in self.gaussians for part in (g.mean, g.scale))]
-        # Latest first, since a variable's mean may read earlier ones.
-        for gaussian, variable in reversed(list(zip(self.gaussians, coeffs, strict=True))):
+        for gaussian, variable in (pairs[index] for index in reversed(self._parents_first)):
             graphs = substitute(graphs, {gaussian.value: gaussian.graph(variable)})
-        checks = "local_check_parameter_to_ninf_switch"
-        graphs = rewrite(graphs, "canonicalize", checks)
+        graphs = rewrite(graphs, direct_cholesky, *STABLE)
         return graphs[: len(terms)], graphs[len(terms) :]
 
     def data_objects(self) -> list[Any]:
@@ -114,8 +120,9 @@ class Target:
     def data_checksum(self) -> int:
         checksum = 0
         for value in self.data_objects():
-            stored = value.tocoo().data if hasattr(value, "tocoo") else value
-            checksum = zlib.crc32(np.asarray(stored).tobytes(), checksum)
+            entries = value.tocoo() if hasattr(value, "tocoo") else None
+            for part in [value] if entries is None else [entries.data, entries.row, entries.col]:
+                checksum = zlib.crc32(np.asarray(part).tobytes(), checksum)
         return checksum
 
     def condition(self, point: Point, previous: Context | None = None) -> Context:
@@ -164,7 +171,8 @@ class Target:
     def whiten(self, point: Point, context: Context) -> np.ndarray:
         """The coefficients ξ of the block's values in `point`."""
         coeffs = np.zeros(self.n_modes)
-        for index, gaussian in enumerate(self.gaussians):
+        for index in self._parents_first:
+            gaussian = self.gaussians[index]
             value = np.asarray(point[gaussian.value.name], dtype=float)
             with np.errstate(all="ignore"):
                 value = gaussian.whiten(value, *self._mean_and_scale(index, coeffs, point, context))
@@ -183,6 +191,19 @@ class Target:
                 rows = gaussian.colour(rows, *self._mean_and_scale(index, coeffs, point, context))
             values[gaussian.value.name] = np.ascontiguousarray(rows, dtype=gaussian.value.dtype)
         return values
+
+    def log_whitening(self, coeffs: np.ndarray, point: Point, context: Context) -> float:
+        """The log-density of the block's values under its prior."""
+        total = -(coeffs @ coeffs + coeffs.size * np.log(2 * np.pi)) / 2
+        for index, (gaussian, span) in enumerate(zip(self.gaussians, self.spans, strict=True)):
+            scale = np.asarray(self._mean_and_scale(index, coeffs, point, context)[1], float)
+            if span.stop > span.start:
+                diagonal = scale if gaussian.axis is None else np.diagonal(scale, 0, -2, -1)
+                total -= np.log(diagonal).mean() * (span.stop - span.start)
+        return float(total)
+
+    def solves(self, context: Context) -> list[Solve]:
+        return self._evaluator.solves(context.evaluation)
 
     def forget_data(self) -> None:
         """Drop what was computed from data that may since have been edited in place."""

@@ -1,7 +1,6 @@
 """PyMC's step protocol, shared by every sampler."""
 
 import logging
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -17,12 +16,16 @@ from rich.table import Column
 
 from pymc_pcn.kernels.loop import compiled_loop
 from pymc_pcn.kernels.run import Kernel
-from pymc_pcn.model.evaluator import Infeasible
+from pymc_pcn.model.cut import Reading
+from pymc_pcn.model.evaluator import Infeasible, Point
 from pymc_pcn.model.partition import partition
-from pymc_pcn.model.target import Point, ShapesChanged
+from pymc_pcn.model.target import ShapesChanged
+from pymc_pcn.steps.audit import Misread, next_reading
 from pymc_pcn.steps.chain import Chain
+from pymc_pcn.steps.failures import FailureWatch
 from pymc_pcn.steps.options import Options
 from pymc_pcn.steps.posterior import Posterior
+from pymc_pcn.steps.start import start_chain
 from pymc_pcn.steps.state import dump, load
 from pymc_pcn.steps.strategy import DESCRIPTIONS, Strategy
 from pymc_pcn.threads import BLAS
@@ -84,12 +87,12 @@ class FunctionSpaceStep(ArrayStepShared):
         values = [model.rvs_to_values[rv] for rv in (*split.block, *split.hyper)]
         super().__init__(values, {}, blocked, rng=rng)
         self.tune = True
-        self._has_warned = False
+        self._failures = FailureWatch()
         self._chain: Chain | None = None
         self._restored: dict[str, Any] | None = None
-        self._strategy: Strategy | None = None
+        self._strategies: dict[Reading, Strategy] = {}
         # Now, so that errors are prompt and forked workers inherit the compiled code.
-        self._announce(self._read_model(), vars is None)
+        self._announce(self._strategy(), vars is None)
 
     def _with_defaults(
         self, beta: float | None, target_accept: float | None
@@ -99,17 +102,19 @@ class FunctionSpaceStep(ArrayStepShared):
             self.default_target_accept if target_accept is None else target_accept,
         )
 
-    def _read_model(self) -> Strategy:
+    def _strategy(self, reading: Reading = Reading.FAST) -> Strategy:
+        if reading in self._strategies:
+            return self._strategies[reading]
         split, kernel, options = self._split, self.kernel, self._options
         with BLAS.single():
             posterior = Posterior(
                 self._model, split.block, split.hyper, self._point, kernel, options,
-                self._compile_kwargs,
+                self._compile_kwargs, reading,
             )  # fmt: skip
-            self._strategy = Strategy(kernel, options, posterior)
+            self._strategies[reading] = Strategy(kernel, options, posterior)
         if posterior.functions.compiled is not None:
             compiled_loop(kernel.propose)
-        return self._strategy
+        return self._strategies[reading]
 
     def _announce(self, strategy: Strategy, chose_variables: bool) -> None:
         name, split = type(self).__name__, self._split
@@ -124,29 +129,21 @@ class FunctionSpaceStep(ArrayStepShared):
 
     def _drop_if_resized(self) -> None:
         """After ``pm.set_data`` with arrays of a new size, the model has to be read again."""
-        if self._strategy is not None and self._strategy.posterior.is_resized:
+        if any(strategy.posterior.is_resized for strategy in self._strategies.values()):
             self._point = self._model.initial_point(random_seed=0)
-            self._strategy = self._chain = self._restored = None
+            self._strategies, self._chain, self._restored = {}, None, None
 
     def _live_chain(self) -> Chain:
         if self._chain is None:
             self._drop_if_resized()
-            strategy = self._strategy or self._read_model()
-            self._chain, self._restored = Chain(strategy, load(self._restored)), None
+            state = load(self._restored)
+            strategy = self._strategy(Reading(state.reading if state else 0))
+            self._chain, self._restored = Chain(strategy, state), None
         return self._chain
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
-        chain = self._live_chain()
-        if not chain.is_at(point):
-            chain = self._follow(point)
-        state = chain.state
-        if not (self.tune or state.is_frozen):
-            chain.freeze(type(self).__name__)
-        if state.queue is None or state.queue.is_empty:
-            with BLAS.single():
-                chain.advance(self.tune, self.rng)
-            self._warn_of_failures(chain)
-        queue = state.queue
+        chain = self._ready_chain(point)
+        state, queue = chain.state, chain.state.queue
         assert queue is not None
         row, queue.taken = queue.taken, queue.taken + 1
         point = dict(point)
@@ -155,19 +152,47 @@ class FunctionSpaceStep(ArrayStepShared):
             point[name] = kept.copy()
             if name not in chain.target.hyper_names:  # those keep the arrays that were evaluated
                 state.values[name] = kept
-        return point, [queue.record(row)]
+        stats = queue.record(row)
+        if not self.tune:
+            stats = self._failures.see(stats, chain.posterior.functions.last_failure)
+        return point, [stats]
+
+    def _ready_chain(self, point: Point, n_tuned: int = 0) -> Chain:
+        """The chain, at `point` and with a draw to hand over, under a reading that holds."""
+        chain = self._live_chain()
+        try:
+            if not chain.is_at(point):
+                chain = self._follow(point)
+            state = chain.state
+            if n_tuned:
+                with BLAS.single():
+                    chain.tune_unseen(n_tuned, self.rng)
+            if not (self.tune or state.is_frozen):
+                chain.freeze(type(self).__name__)
+            if state.queue is None or state.queue.is_empty:
+                with BLAS.single():
+                    chain.advance(self.tune, self.rng)
+        except Misread as error:
+            reading = next_reading(chain.posterior.reading, error, self.tune)
+            n_tuned = max(n_tuned, chain.state.tuner.n_draws if chain.has_started else 0)
+            self._chain = Chain(self._strategy(reading))
+            return self._ready_chain(point, n_tuned)
+        return chain
 
     def _follow(self, point: Point) -> Chain:
         self._drop_if_resized()
         chain = self._live_chain()
         with BLAS.single():
             try:
-                chain.follow(point, self.tune, self.rng)
-            except (Infeasible, ShapesChanged):
+                if chain.has_started:
+                    chain.follow(point, self.tune, self.rng)
+                else:
+                    start_chain(chain, self._model, point, self.tune, self.rng)
+            except (Infeasible, Misread, ShapesChanged):
                 if chain.posterior.checksum == chain.posterior.first_checksum:
                     raise
                 # New data can need another cut: they may make an offset infinite, or a mask longer.
-                self._strategy = self._chain = None
+                self._strategies, self._chain = {}, None
                 self._point = {name: np.array(value) for name, value in point.items()}
                 return self._follow(point)
         return chain
@@ -178,18 +203,6 @@ class FunctionSpaceStep(ArrayStepShared):
         others = self._point | (chain.state.values if chain.has_started else {})
         point, stats = self.step(DictToArrayBijection.rmap(q0, others))
         return DictToArrayBijection.map({name: point[name] for name in self.var_names}), stats
-
-    def _warn_of_failures(self, chain: Chain) -> None:
-        failure = chain.posterior.functions.last_failure
-        if failure is not None and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
-                f"{failure}, so the proposal was rejected. This cuts off the part of the posterior "
-                "where the solver fails. The sample stat `n_failed` counts such proposals; if they "
-                "are many, make the solver more robust or narrow the prior.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
 
     def reset_tuning(self) -> None:
         """Forget the chain and all that it learnt."""
@@ -222,7 +235,7 @@ class FunctionSpaceStep(ArrayStepShared):
 
     def __getstate__(self) -> dict[str, Any]:
         self._drop_if_resized()
-        return self.__dict__ | {"_strategy": None, "_chain": None, "_restored": self.chain}
+        return self.__dict__ | {"_strategies": {}, "_chain": None, "_restored": self.chain}
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:

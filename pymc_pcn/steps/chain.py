@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from pymc_pcn.kernels.lifted import contraction
 from pymc_pcn.kernels.reference import Reference, count_active, prior_reference, stretch
 from pymc_pcn.kernels.run import Draws, batch_size, run
 from pymc_pcn.model.cut import flatten
-from pymc_pcn.model.evaluator import Infeasible
-from pymc_pcn.model.target import Point
+from pymc_pcn.model.evaluator import Infeasible, Point
+from pymc_pcn.steps.audit import Visit, audit, is_due
 from pymc_pcn.steps.hyper_move import move_hyper
 from pymc_pcn.steps.posterior import infeasible_start
 from pymc_pcn.steps.state import ChainState, Queue
@@ -35,6 +36,7 @@ class Chain:
         self.names = [*target.block_names, *target.hyper_names, *target.outside_names]
         self._prior = prior_reference(target.n_modes)
         self._frame: Frame | None = None
+        self._visits: list[Visit] = []  # proposals behind the latest draws, for the audit
         self.posterior.read_data()
         self.posterior.n_evals = 0
 
@@ -79,24 +81,38 @@ class Chain:
             else:
                 position = posterior.locate(target.whiten(values, context), context)
         except Infeasible as error:
-            raise infeasible_start(error) from error
-        if not (posterior.is_finite(position) and np.isfinite(context.log_prior)):
-            if not np.isfinite(position.potential):
-                cause = f"the potential (minus the log-likelihood) is {position.potential}"
-            elif np.isfinite(context.log_prior):
-                cause = "the gradient of the log-likelihood is not finite"
-            else:
-                cause = f"the log-density of the priors is {context.log_prior}"
-            failure = posterior.functions.last_failure
-            raise infeasible_start(f"{cause}, as {failure}" if failure else cause)
+            self._refuse(Visit(dict(point), None, None), error)
+        if not np.isfinite(position.potential):
+            cause = f"the potential (minus the log-likelihood) is {position.potential}"
+            self._refuse(Visit(dict(point), context, position), cause)
+        if not np.isfinite(context.log_prior):
+            cause = f"the log-density of the priors is {context.log_prior}"
+            self._refuse(Visit(dict(point), context, position), cause)
+        if state is None and not posterior.has_finite_gradient(position):
+            raise infeasible_start("the gradient of the log-likelihood is not finite")
         if state is not None:
             state.position, state.values, state.queue = position, values, None
+            state.is_audited &= state.checksum == posterior.checksum
             state.checksum = posterior.checksum
             return
         tuner = self.strategy.new_tuner(flatten([values[n] for n in target.hyper_names]), rng)
         self._state = ChainState(position, tuner, values, posterior.checksum)
+        self._state.reading = int(posterior.reading)
         if self.options.reference is not None and is_tuning:
             self._restart_near(self.options.reference.mean, rng)
+
+    def _refuse(self, visit: Visit, cause: object) -> NoReturn:
+        audit(self.posterior, visit)
+        failure = self.posterior.functions.last_failure
+        raise infeasible_start(f"{cause}, as {failure}" if failure else cause)
+
+    def tune_unseen(self, n_draws: int, rng: np.random.Generator) -> None:
+        """Tune for this many draws, which nobody stores."""
+        while self.state.tuner.n_draws < n_draws:
+            self.advance(True, rng)
+            assert self.state.queue is not None
+            self.posterior.n_evals += int(self.state.queue.stats["n_evals"].sum())
+        self.state.queue = None
 
     def reference(self) -> Reference:
         if self.posterior.context is None:
@@ -118,7 +134,8 @@ class Chain:
         logs_solves = adapts and isinstance(tuner.learner, SurrogateLearner)
         posterior.functions.log = [] if logs_solves else None
 
-        beta = tuner.step_size.beta
+        beta, before = tuner.step_size.beta, tuner.n_draws
+        self._visits = []
         if tuner.hyper is None:
             per_draw = tuner.substeps
             draws = self._move_field(self._lookahead(adapts), per_draw, rng)
@@ -127,6 +144,10 @@ class Chain:
         n_active = self._count_active()
         if adapts:
             tuner.observe(draws, per_draw, posterior, plan)
+
+        if is_due(before, tuner.n_draws) or not state.is_audited:
+            self._audit_thoroughly()
+        self._audit_failures()
 
         draws.n_evals[0] += posterior.n_evals
         posterior.n_evals, count = 0, len(draws.coeffs)
@@ -141,6 +162,22 @@ class Chain:
             "n_failed": draws.n_failed,
         }
         state.queue = Queue(values, stats)
+
+    def _here(self) -> Visit:
+        return Visit(self.state.values, self.posterior.current, self.state.position)
+
+    def _audit_thoroughly(self) -> None:
+        self.state.is_audited = True
+        audit(self.posterior, self._here())
+        for visit in self._visits[-1:]:
+            audit(self.posterior, visit, self._here())
+
+    def _audit_failures(self) -> None:
+        failed = [visit for visit in self._visits if visit.has_failed]
+        if failed:
+            count = self.state.n_failures = self.state.n_failures + 1
+            if count <= 16 or count.bit_count() <= 2:
+                audit(self.posterior, failed[-1], self._here())
 
     def freeze(self, name: str) -> None:
         """End tuning. Draws made ahead under tuning are dropped; the chain goes on after them."""
@@ -198,6 +235,8 @@ class Chain:
         )
         draws.n_evals *= posterior.evals_per_call
         state.position = draws.last()
+        if draws.failure is not None:
+            self._visits.append(Visit(state.values, posterior.current, draws.failure))
         return draws
 
     def _alternate(self, adapts: bool, rng: np.random.Generator) -> tuple[Draws, int]:
@@ -211,7 +250,9 @@ class Chain:
             length = int(np.clip(1 / rate, 1, 1 if posterior.is_expensive else 8))
         n_failed, parts = 0, []
         for _ in range(tuner.substeps):
-            n_failed += move_hyper(state, posterior, tuner.hyper, self._guide, adapts, rng)
+            visit = move_hyper(state, posterior, tuner.hyper, self._guide, adapts, rng)
+            self._visits = [*(v for v in self._visits[-1:] if v.has_failed), visit]
+            n_failed += visit.has_failed
             parts.append(self._move_field(1, length, rng))
         total = replace(
             parts[-1],
@@ -234,7 +275,7 @@ class Chain:
         draw = posterior.locate(mode + stretch(reference, noise, 0.5), posterior.current)
         # Ψ at the draw less Ψ at the mode, which is zero if the reference is the posterior.
         squares = draw.coeffs @ draw.coeffs - mode @ mode - noise @ noise
-        if posterior.is_finite(draw) and draw.potential - centre.potential + squares / 2 < 50:
+        if np.isfinite(draw.potential) and draw.potential - centre.potential + squares / 2 < 50:
             self.state.position = draw
-        elif posterior.is_finite(centre):
+        elif np.isfinite(centre.potential):
             self.state.position = centre

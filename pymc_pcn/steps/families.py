@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_pcn.adaptation.online import Schedule
 from pymc_pcn.kernels.reference import Reference
-from pymc_pcn.model.target import Point
+from pymc_pcn.model.evaluator import Point
 from pymc_pcn.steps.base import FunctionSpaceStep
 from pymc_pcn.steps.options import ADAPTATIONS, Adaptation, Options, Substeps
 

@@ -11,6 +11,7 @@ from pymc_pcn.kernels.reference import Reference
 from pymc_pcn.kernels.transport import transport
 from pymc_pcn.model.cut import consecutive, flatten
 from pymc_pcn.model.evaluator import Infeasible
+from pymc_pcn.steps.audit import Visit
 from pymc_pcn.steps.posterior import Posterior
 from pymc_pcn.steps.state import ChainState
 
@@ -22,8 +23,8 @@ def move_hyper(
     guide: Callable[[FieldMap], Reference],
     is_tuning: bool,
     rng: np.random.Generator,
-) -> bool:
-    """Update `state` and the posterior's context. Returns whether the proposal failed."""
+) -> Visit:
+    """Update `state` and the posterior's context. Returns the proposal."""
     target, here, context = posterior.target, state.position, posterior.current
     old = [state.values[name] for name in target.hyper_names]
     vector, log_ratio, is_independent = proposal.draw(flatten(old), rng)
@@ -32,7 +33,7 @@ def move_hyper(
     for name, value, span in zip(target.hyper_names, old, spans, strict=True):
         values[name] = vector[span].reshape(value.shape).astype(value.dtype)
 
-    probability, has_failed = 0.0, False
+    probability, visit = 0.0, Visit(values, None, None)
     try:
         with np.errstate(all="ignore"):
             new = target.condition(values, context)
@@ -41,17 +42,19 @@ def move_hyper(
             ends = guide(context.field_map), guide(new.field_map)
             coeffs, log_transport = transport(here.coeffs, *ends)
     except (Infeasible, np.linalg.LinAlgError):
-        has_failed = True
+        pass
     else:
         changed = frozenset(target.hyper_names)
         there = posterior.relocate(replace(here, coeffs=coeffs), changed, new)
         log_ratio += log_transport + new.log_prior - context.log_prior
         log_ratio += here.potential - there.potential
-        has_failed = np.isnan(log_ratio) or not posterior.is_finite(there)
-        probability = 0.0 if has_failed else float(np.exp(min(log_ratio, 0.0)))
+        visit = Visit(values, new, there)
+        probability = (
+            0.0 if visit.has_failed or np.isnan(log_ratio) else float(np.exp(min(log_ratio, 0.0)))
+        )
         if rng.random() < probability:
             state.position, state.values, posterior.context = there, values, new
     if is_tuning:
         current = flatten([state.values[name] for name in target.hyper_names])
         proposal.observe(current, probability, is_independent)
-    return has_failed
+    return visit

@@ -14,9 +14,10 @@ from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.kernels.frame import Position
 from pymc_pcn.kernels.lifted import PotentialFn
 from pymc_pcn.kernels.run import Draws, Kernel
-from pymc_pcn.model.evaluator import Infeasible
+from pymc_pcn.model.cut import Reading
+from pymc_pcn.model.evaluator import Infeasible, Point
 from pymc_pcn.model.potential import Potential, finite_difference_gradient
-from pymc_pcn.model.target import Context, Point, Target
+from pymc_pcn.model.target import Context, Target
 from pymc_pcn.steps.options import Options
 
 
@@ -39,9 +40,10 @@ class Posterior:
         kernel: Kernel,
         options: Options,
         compile_kwargs: Mapping[str, Any],
+        reading: Reading,
     ) -> None:
-        self.target, point = _read_target(model, block, hyper, point)
-        target = self.target
+        self.target, point = _read_target(model, block, hyper, point, reading)
+        target, self.reading = self.target, reading
         self.first_checksum = target.data_checksum()
         self._data_shapes = target.data_shapes()
         self.n_differences = options.finite_differences or 0
@@ -56,7 +58,7 @@ class Posterior:
         self.is_expensive = target.graph.calls_python
         self.difference_step = 1e-3 if target.graph.is_single_precision else 1e-6
         self.n_evals, self.evals_per_call = 0, 1
-        self._first_point = point
+        self.first_point = point
         # The coefficients of a KLPrior are its modes, unless hyperparameters make it a factor.
         self._unaligned = [
             span
@@ -92,7 +94,7 @@ class Posterior:
 
     def first_context(self) -> Context:
         try:
-            return self.target.condition(self._first_point)
+            return self.target.condition(self.first_point)
         except Infeasible as error:
             raise infeasible_start(error) from error
 
@@ -137,9 +139,10 @@ class Posterior:
         self.n_evals += not self.target.graph.n_outputs
         return Position(position.coeffs, position.field, float(potential), memo)
 
-    def is_finite(self, position: Position) -> bool:
-        gradient = position.memo[: position.field.size * self.memo_has_gradient]
-        return bool(np.isfinite(position.potential) and np.isfinite(gradient).all())
+    def has_finite_gradient(self, position: Position) -> bool:
+        return bool(
+            np.isfinite(position.memo[: position.field.size * self.memo_has_gradient]).all()
+        )
 
     def potential(self, field: np.ndarray) -> float:
         self.n_evals += 1
@@ -172,7 +175,11 @@ class Posterior:
 
 
 def _read_target(
-    model: pm.Model, block: Sequence[Variable], hyper: Sequence[Variable], point: Point
+    model: pm.Model,
+    block: Sequence[Variable],
+    hyper: Sequence[Variable],
+    point: Point,
+    reading: Reading,
 ) -> tuple[Target, Point]:
     """Read the graph at `point` or, if that is degenerate (an amplitude of zero), near it."""
     nearby = {
@@ -181,7 +188,7 @@ def _read_target(
     readings, failure = [], None
     for values in (point, nearby):
         try:
-            readings.append((Target(model, block, hyper, values), values))
+            readings.append((Target(model, block, hyper, values, reading), values))
         except Infeasible as error:
             failure = error
         if readings and not readings[-1][0].cut.n_not_finite:

@@ -47,6 +47,9 @@ class ChainState:
     checksum: int  # of the model's data
     queue: Queue | None = None
     is_frozen: bool = False
+    reading: int = 0
+    is_audited: bool = False  # with the present data
+    n_failures: int = 0  # runs of transitions in which a proposal failed
 
 
 # Checkpoints hold these names and their public fields. Changing one needs a migration.
