@@ -1,7 +1,9 @@
 """Conversion and checking of what users pass to a basis."""
 
+import datetime
 import numbers
 import os
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,11 +12,28 @@ import numpy as np
 from pymc.gp.cov import BaseCovariance
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.graphs import evaluate, is_constant, shape_of
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
+_CONVERT = (
+    "Convert times to numbers in the lengthscale's unit, such as (t - t0) / pd.Timedelta('1D'), "
+    "with the same t0 and unit for fitting and predicting."
+)
+
+
+def require_no_times(values: Any, name: str) -> None:
+    """Refuse dates and durations, which NumPy would count in whatever unit they are stored in."""
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError):  # graphs and ragged lists are for the caller to judge
+        return
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if any(issubclass(kind, _TIMES) or kind.__name__ == "Period" for kind in kinds):
+        raise TypeError(f"`{name}` holds dates or durations. {_CONVERT}")
 
 
 def finite_array(values: Any, name: str) -> np.ndarray:
@@ -23,6 +42,7 @@ def finite_array(values: Any, name: str) -> np.ndarray:
         raise TypeError(f"`{name}` must be fixed numbers, not a random variable or pm.Data.")
     if isinstance(values, Variable):
         values = evaluate(values)
+    require_no_times(values, name)
     try:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
@@ -62,7 +82,25 @@ def as_points(values: Any, name: str, n_columns: int | None) -> np.ndarray | Ten
             f"`{name}` has shape {shape}, so {found} column(s), but the covariance function has "
             f"input_dim={n_columns}. Give one point a row and one column for each dimension."
         )
+    for root in graph_inputs([points]) if isinstance(points, Variable) else ():
+        if isinstance(root, SharedVariable) and isinstance(root, TensorVariable):
+            _warn_if_converted(root.get_value(), f"`{name}` reads pm.Data {root.name!r}, which")
     return points if len(shape) == 2 else points[:, None]
+
+
+def _warn_if_converted(data: np.ndarray, who: str) -> None:
+    """pm.Data casts to floatX before a basis sees it, so only the values tell what was lost."""
+    if not data.ndim or len(data) < 2 or data.dtype.kind != "f":
+        return
+    size, spread = np.abs(data).max(axis=0), np.ptp(data, axis=0)
+    if size.max() > 1e13 and (data == np.round(data))[np.abs(data) > 1e13].all():
+        warnings.warn(f"{who} looks like dates as micro- or nanoseconds. {_CONVERT}", stacklevel=4)
+    elif ((spread > 0) & (np.spacing(size) > 1e-4 * spread)).any():
+        warnings.warn(
+            f"{who} is too far from zero for {data.dtype} to keep its points apart. Centre it "
+            "before passing it to pm.Data.",
+            stacklevel=4,
+        )
 
 
 def positive_integer(value: Any, name: str) -> int:

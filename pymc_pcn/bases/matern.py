@@ -58,6 +58,8 @@ class Matern(Stationary):
         ls_inv: Any = None,
         active_dims: Sequence[int] | None = None,
     ) -> None:
+        checks.require_no_times(ls, "ls")
+        checks.require_no_times(ls_inv, "ls_inv")
         super().__init__(checks.positive_integer(input_dim, "input_dim"), ls, ls_inv, active_dims)
         self.nu = checks.positive_number(nu, "nu")
         if is_constant(self.ls) and checks.finite_array(self.ls, "ls").min() <= 0:
