@@ -1,11 +1,13 @@
 """Small tools for the PyTensor graphs that describe a covariance."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
@@ -62,6 +64,25 @@ def random_parameters(graph: TensorVariable) -> list[TensorVariable]:
         return [] if variable.owner is None or _is_random(variable) else variable.owner.inputs
 
     return [variable for variable in walk([graph], parents) if _is_random(variable)]
+
+
+def starting_point(parameter: TensorVariable) -> np.ndarray:
+    """Return the value from which PyMC starts a random variable."""
+    point = support_point(parameter).astype(parameter.dtype)
+    parents = random_parameters(point)
+    return np.asarray(interpret(parents, point)(*map(starting_point, parents)))
+
+
+def typical(outputs: Sequence[TensorVariable]) -> list[np.ndarray]:
+    """Evaluate graphs near the parameters' starting values. Return nothing if that fails."""
+    parameters = list(dict.fromkeys(p for output in outputs for p in random_parameters(output)))
+    # The values serve only checks, which must not stop a model that fails at this one point.
+    with suppress(Exception), np.errstate(all="ignore"):
+        # At exactly zero or one, an amplitude or a power would hide what it does.
+        starts = map(starting_point, parameters)
+        values = [np.where(v == 0, 0.5, 0.9 * v).astype(v.dtype) for v in starts]
+        return interpret(parameters, list(outputs))(*values)
+    return []
 
 
 def shape_of(value: np.ndarray | TensorVariable) -> tuple[int, ...]:

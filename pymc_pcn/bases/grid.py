@@ -10,14 +10,15 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pymc.gp.cov import BaseCovariance
+from pymc.gp.cov import BaseCovariance, WhiteNoise
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.base import Basis
+from pymc_pcn.bases.covariance import JITTER, has_own_code, parts, terms
 from pymc_pcn.bases.fourier import DENSE_NODES, FourierAxis, FourierTransform
-from pymc_pcn.bases.graphs import as_floatX, safe_sqrt
+from pymc_pcn.bases.graphs import as_floatX, safe_sqrt, typical
 from pymc_pcn.bases.linear_map import LinearMap
 from pymc_pcn.bases.stationary import StationaryKernel
 from pymc_pcn.bases.torus import Torus, fast_length, pad_until, watched
@@ -26,6 +27,7 @@ _OUTSIDE = (
     "`Xnew` has points outside the grid's `bounds`, where the series wraps around and is not the "
     "field. Build the basis with `bounds` that cover them."
 )
+_NOT_STATIONARY = "It is not quite stationary. Use DenseBasis, or raise `tolerance` to accept it."
 
 
 class GridBasis(Basis):
@@ -64,16 +66,25 @@ class GridBasis(Basis):
             tolerance = self._default_tolerance()
         tolerance = checks.positive_number(tolerance, "tolerance")
 
-        self._torus = self._embed(kernel, padding, tolerance)
-        self.covariance_error = self._torus.error
+        density = self._prefers_density and kernel.has_density
+        self._torus = self._embed(kernel, padding, tolerance, density)
+        if density and self._torus.error > tolerance and has_own_code(cov):
+            # A subclass may change the covariance and still inherit its parent's density.
+            other = self._embed(kernel, padding, tolerance, False)
+            if other.error < 0.5 * self._torus.error:
+                self._torus, density = other, False
+        self.covariance_error = max(self._torus.error, kernel.error)
         if self.covariance_error > tolerance:
             where = "" if self.is_fixed else " for plausible values of its parameters"
+            remedy = self._remedy if self._torus.error > tolerance else _NOT_STATIONARY
             warnings.warn(
                 f"The covariance of this {type(self).__name__} is off by up to "
                 f"{self.covariance_error:.2g} of the variance{where}, above "
-                f"tolerance={tolerance:g}. {self._remedy}",
+                f"tolerance={tolerance:g}. {remedy}",
                 stacklevel=2,
             )
+        else:
+            self._check_terms(cov, max(0.05, 2 * tolerance), density)
         self._arrange_modes(warn_above=max(0.01, 2 * tolerance, 2 * self.covariance_error))
 
     @abstractmethod
@@ -112,9 +123,31 @@ class GridBasis(Basis):
     def _adjoint(self, field: np.ndarray) -> np.ndarray:
         return self._scale * self._transform.adjoint(field)
 
-    def _embed(self, kernel: StationaryKernel, padding: Any, tolerance: float) -> Torus:
+    def _check_terms(self, cov: BaseCovariance, limit: float, density: bool) -> None:
+        """Warn of a small term of a sum that is wrong within the tolerance of the whole."""
+        kernels = [term for term in terms(cov) if callable(term)]
+        if kernels == [cov]:
+            return
+        low, high = self.bounds.T
+        sizes = typical([pt.max(k(self.bounds.T)) for k in (cov, *kernels)])
+        for term, size in zip(kernels, sizes[1:], strict=False):
+            jitter = size <= JITTER and any(isinstance(k, WhiteNoise) for k in parts(term))
+            if jitter or not 0 < limit * size < self.covariance_error * sizes[0]:
+                continue
+            grid = StationaryKernel(term, low, high), self.shape, self._spacing, self._torus.halves
+            error = Torus(*grid, use_density=density, nyquist=self._nyquist).error
+            if error > limit:
+                warnings.warn(
+                    f"A small term of this covariance is off by up to {error:.2g} of its own "
+                    "variance, since `tolerance` is a fraction of the whole. Lower `tolerance`, "
+                    "or give each term its own KLPrior and add the fields.",
+                    stacklevel=3,
+                )
+
+    def _embed(
+        self, kernel: StationaryKernel, padding: Any, tolerance: float, density: bool
+    ) -> Torus:
         def build(halves: Sequence[int]) -> Torus:
-            density = self._prefers_density and kernel.has_density
             return Torus(
                 kernel,
                 self.shape,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pymc.gp import cov as gp
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases.graphs import interpret, is_constant, random_parameters
+from pymc_pcn.bases.covariance import accurate, holds_array
+from pymc_pcn.bases.graphs import interpret, is_constant, random_parameters, starting_point
 
 _PRIOR_DRAWS = 100
 # A grid is padded for ranges up to this quantile of their prior.
@@ -26,10 +26,17 @@ class StationaryKernel:
         Whether its parameters are all constants.
     has_density
         Whether its spectral density is known in closed form.
+    error
+        How far it is from stationary in the box, as a fraction of the variance.
     """
 
     def __init__(self, cov: gp.BaseCovariance, low: np.ndarray, high: np.ndarray) -> None:
-        self._cov = cov
+        if holds_array(cov):
+            raise ValueError(
+                "A grid basis needs a stationary covariance, but this one includes an array with "
+                "values for particular points. Use DenseBasis(cov, X)."
+            )
+        self._cov, self.error = cov, 0.0
         self.has_density = _has_density(cov, len(low))
         corners = np.vstack([np.zeros(len(low)), np.diag(high - low)])
         at_corners = self.at_lags(corners)
@@ -73,19 +80,22 @@ class StationaryKernel:
 
     def _require_stationary(self, low: np.ndarray, high: np.ndarray) -> None:
         # Separations of many sizes, so that a short range cannot hide a dependence on direction.
-        rng, n = np.random.default_rng(0), 48
+        rng, n = np.random.default_rng(0), 128
         first, other = rng.uniform(low, high, (2, n, len(low)))
-        second = first + (other - first) * np.geomspace(1e-3, 1, n)[:, None]
+        first[n // 2], first[n // 2 + 1] = low, high
+        second = first + (other - first) * np.geomspace(1e-5, 1, n)[:, None]
         lags = np.vstack([np.zeros(len(low)), np.abs(second - first)])
+        pairs = [pt.diagonal(accurate(self._cov(first, points))) for points in (None, second)]
         with np.errstate(all="ignore"):
-            cases = self.plausible([pt.diagonal(self._cov(first, second)), self.at_lags(lags)])
+            cases = self.plausible([pt.concatenate(pairs), self.at_lags(lags)])
         for in_place, by_lag in cases:
             if not (np.isfinite(in_place).all() and np.isfinite(by_lag).all()):
                 raise ValueError(
                     "The covariance function gave NaN or infinite values. Check that its "
                     "lengthscale and other parameters are finite and positive."
                 )
-            if np.abs(in_place - by_lag[1:]).max() > 1e-3 * np.abs(by_lag).max():
+            error = np.abs(in_place - np.r_[np.full(n, by_lag[0]), by_lag[1:]]).max()
+            if error > 1e-3 * np.abs(by_lag).max():
                 raise ValueError(
                     "A grid basis needs a stationary covariance, one that depends only on the "
                     "distance along each axis, but this one also depends on position or "
@@ -93,6 +103,7 @@ class StationaryKernel:
                 )
             if by_lag[0] <= 0:
                 raise ValueError(f"The covariance's variance is {by_lag[0]:g}. Make it positive.")
+            self.error = max(self.error, float(error / by_lag[0]))
 
 
 def _has_density(cov: Any, n_axes: int) -> bool:
@@ -116,10 +127,4 @@ def _prior_draws(parameters: list[TensorVariable]) -> list[np.ndarray]:
     try:
         return pm.draw(parameters, draws=_PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
     except NotImplementedError:  # a flat prior has only its starting point to offer
-        return [_starting_point(parameter)[None] for parameter in parameters]
-
-
-def _starting_point(parameter: TensorVariable) -> np.ndarray:
-    point = support_point(parameter).astype(parameter.dtype)
-    parents = random_parameters(point)
-    return np.asarray(interpret(parents, point)(*map(_starting_point, parents)))
+        return [starting_point(parameter)[None] for parameter in parameters]
