@@ -13,6 +13,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases import checks
+from pymc_pcn.bases.covariance import JITTER, accurate, has_own_code, holds_array, terms
 from pymc_pcn.bases.graphs import (
     as_floatX,
     evaluate,
@@ -20,11 +21,23 @@ from pymc_pcn.bases.graphs import (
     random_parameters,
     safe_sqrt,
     shape_of,
+    typical,
 )
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
 
 # Fraction of the mean variance added to the diagonal before a Cholesky factorisation.
 NUGGET = {"float64": 1e-8, "float32": 1e-4}
+# The fraction when that would swamp a term of a sum. Less would not cover the rounding.
+_LEAST_NUGGET = 1e-12
+# The share of a term's variance, or of a point's, that a cut or a nugget may change.
+_LOSS = 1e-3
+# Rounding allowed in squared distances, in lengthscales, when the covariance is fixed.
+_DISTANCE_ERROR = 1e-7
+_SWAMPED = (
+    "The terms of this covariance differ so much in size that the smaller is lost in the rounding "
+    "of the larger. If it has a Linear or Polynomial term, centre and scale the inputs, or set `c` "
+    "to their mean. Otherwise give each term its own KLPrior and add the fields."
+)
 # Relative asymmetry, or negative eigenvalue, beyond which rounding is not the explanation.
 _ROUNDING = 1e-5
 # The matrix, its eigenvectors, LAPACK's workspace and the scaled modes exist at one time.
@@ -45,6 +58,7 @@ class DenseBasis(MatrixBasis):
     If the covariance depends on random variables or on ``pm.Data``, the basis is its Cholesky
     factor instead, because eigenvectors are not continuous in the parameters. The diagonal then
     gains 1e-8 of its mean (1e-4 for a float32 matrix), and a failed factorisation gives NaN.
+    A sum whose smaller term would be lost in the rounding of a larger one is refused.
 
     Parameters
     ----------
@@ -69,26 +83,29 @@ class DenseBasis(MatrixBasis):
     ) -> None:
         self._cov: Any = None
         self._X: Any = None
+        self._dual: np.ndarray | None = None
         if X is not None:
             checks.require_covariance_function(cov)
             self._cov = cov
             points = checks.as_points(X, "X", getattr(cov, "input_dim", None))
             n = shape_of(points)[0]
             _require_memory(n)
-            self._origin = _origin(cov, points)
-            self._X = points - self._origin
-            matrix = pt.as_tensor_variable(self._cov(self._X))
+            self._X, self._origin = points, _origin(cov, points)
+            shifted = points - self._origin
+            matrix = pt.as_tensor_variable(self._cov(shifted))
+            summands = [term(shifted) if callable(term) else term for term in terms(cov)]
         else:
             matrix = _as_square_matrix(cov)
-            n = shape_of(matrix)[0]
+            n, summands = shape_of(matrix)[0], terms(cov)
         self._weights = _as_weights(weights, n)
         if rank is not None:
             rank = checks.positive_integer(rank, "rank")
 
+        summands = summands if len(summands) > 1 else []
         if is_constant(matrix):
-            values = matrix if isinstance(matrix, np.ndarray) else evaluate(matrix)
-            self._eigenvalues, modes = _eigenpairs(values, self._weights, rank)
-            self._set_matrix(modes * np.sqrt(self._eigenvalues), modes.shape)
+            if not isinstance(matrix, np.ndarray):
+                matrix = evaluate(accurate(matrix, _DISTANCE_ERROR))
+            self._diagonalise(matrix, summands, rank)
         elif rank is not None:
             raise ValueError(
                 "`rank` needs a fixed covariance, but this one depends on random variables or "
@@ -96,7 +113,72 @@ class DenseBasis(MatrixBasis):
                 "numbers, or use DNABasis or pm.gp.HSGP, whose modes are fixed."
             )
         else:
-            self._set_matrix(_cholesky(matrix, n), (n, n))
+            self._set_matrix(self._factorise(matrix, summands, n), (n, n))
+
+    def _diagonalise(self, matrix: np.ndarray, summands: list, rank: int | None) -> None:
+        values, vectors, kept = _eigenpairs(matrix, self._weights)
+        root, variances = np.sqrt(self._weights)[:, None], np.diagonal(matrix)
+        if kept < min(len(values), rank or np.inf):
+            cut, noise = vectors[:, kept:], np.abs(values[kept:]).max() / self._weights.mean()
+            if _swamps(noise, _values_of(summands), cut):
+                raise ValueError(_SWAMPED)
+            lost = np.abs(variances - np.square(vectors[:, :kept] / root) @ values[:kept])
+            if self._is_graded(variances, lost):
+                return self._diagonalise_graded(matrix, rank)
+            if not summands and _hides(values, kept):
+                raise ValueError(_SWAMPED)
+        self._eigenvalues = values[:kept][:rank]
+        modes = canonical(self._eigenvalues, vectors[:, :kept][:, :rank] / root)
+        self._set_matrix(modes * np.sqrt(self._eigenvalues), modes.shape)
+
+    def _diagonalise_graded(self, matrix: np.ndarray, rank: int | None) -> None:
+        """Factor the correlations, in which every point counts alike, then rotate to the modes."""
+        sd = np.sqrt(np.where(np.diagonal(matrix) > 0, np.diagonal(matrix), 1e-300))[:, None]
+        values, vectors, kept = _eigenpairs(matrix / sd / sd.T, np.ones(len(sd)))
+        values = values[:kept]
+        factor = canonical(values, vectors[:, :kept]) * np.sqrt(values)
+        weighted = np.sqrt(self._weights)[:, None] * sd * factor
+        rotation = scipy.linalg.svd(weighted, full_matrices=False, lapack_driver="gesvd")[2]
+        sizes = np.square(weighted @ rotation.T).sum(axis=0)
+        order = np.argsort(-sizes, kind="stable")[:rank]
+        self._eigenvalues, rotation = sizes[order], canonical(sizes[order], rotation[order].T)
+        self._dual = factor / values / sd @ rotation
+        self._set_matrix(sd * factor @ rotation, self._dual.shape)
+
+    def _is_graded(self, variances: np.ndarray, error: np.ndarray | float) -> bool:
+        """Whether `error` is too much for the points of least variance."""
+        hurt = (error > _LOSS * variances) & (variances > 1e-30 * min(1, variances.max()))
+        if variances.min() < 0 or not hurt.any():  # a negative one shows that they are rounding
+            return False
+        # Where a kernel fades to zero the error is harmless. Points on a scale of their own differ.
+        apart = hurt.sum() > 1 and not ((variances < 1e3 * variances[hurt].max()) & ~hurt).any()
+        return bool(self._cov is None or apart or (error * hurt).max() > JITTER)
+
+    def _factorise(self, matrix: TensorVariable, summands: list, n: int) -> TensorVariable:
+        nugget = NUGGET.get(matrix.dtype, NUGGET["float64"])
+        graded, single = False, matrix.dtype == "float32"
+        values, *others = _values_of([matrix, *summands]) or [np.array(np.nan)]
+        if np.isfinite(values).all():
+            mean = np.diagonal(values).mean()
+
+            def swamps(nugget: float) -> bool:
+                return _swamps(nugget * mean, others, matrix=values)
+
+            # Single precision leaves no room for a smaller nugget, so only gross errors count.
+            if swamps(nugget / 100 if single else nugget):
+                if single or swamps(_LEAST_NUGGET):
+                    raise ValueError(_SWAMPED)
+                nugget = _LEAST_NUGGET
+            graded = self._is_graded(np.diagonal(values), nugget * mean)
+
+        movable = self._cov is not None and _can_move(self._X) and not _can_move(self._origin)
+        matrix = accurate(matrix, nugget / 100, centre=movable)
+        if matrix.type.shape != (n, n):
+            matrix = pt.specify_shape(_same_size(matrix, pt.eq(matrix.shape[0], n)), (n, n))
+        matrix = matrix.astype("float64")
+        # The tiny constant keeps a point of zero variance from failing the factorisation.
+        size = pt.diagonal(matrix) + 1e-100 if graded else pt.diagonal(matrix).mean()
+        return pt.linalg.cholesky(matrix + nugget * size * pt.eye(n))
 
     def predict(
         self, coeffs: TensorVariable, Xnew: ArrayLike | TensorVariable
@@ -106,22 +188,38 @@ class DenseBasis(MatrixBasis):
                 "This DenseBasis was built from a matrix, which says nothing about new inputs. "
                 "Build it as DenseBasis(cov, X) from a covariance function."
             )
-        points = checks.as_points(Xnew, "Xnew", shape_of(self._X)[1]) - self._origin
+        if holds_array(self._cov):
+            raise TypeError(
+                "This covariance includes an array with values for the points of `X`, which says "
+                "nothing about new inputs. Write it as a kernel, such as pm.gp.cov.ScaledCov."
+            )
+        points = checks.as_points(Xnew, "Xnew", shape_of(self._X)[1])
         n_new = shape_of(points)[0]
         checks.require_memory(
             _MATRICES_HELD * n_new * (n_new + self.shape[0]),
             f"The joint conditional at {n_new:,} points",
             "Predict at fewer points at a time.",
         )
+        origin = self._origin
+        if has_own_code(self._cov):  # a shift that suits `X` may not suit `Xnew`
+            origin = _origin(self._cov, pt.concatenate([self._X, points]))
         # Condition on the coefficients, not the field: their covariance is the identity however
         # singular or truncated the field's is. `gain` is Cov(new values, coefficients).
-        cross = self._cov(points, self._X)
-        if self.is_fixed:
+        cross, own = (
+            accurate(self._cov(points - origin, other), _LEAST_NUGGET, centre=_can_move(points))
+            for other in (self._X - origin, None)
+        )
+        if self._dual is not None:
+            gain = pt.dot(cross, self._dual)
+        elif self.is_fixed:
             gain = pt.dot(cross, self._weights[:, None] * self._matrix / self._eigenvalues)
         else:
             gain = pt.linalg.solve_triangular(self._matrix, cross.T, lower=True).T
-        variances, directions = pt.linalg.eigh(self._cov(points) - pt.dot(gain, gain.T))
-        root = directions * safe_sqrt(variances)
+        # Points of far smaller variance than the rest would be lost in their rounding.
+        sd = pt.sqrt(pt.diagonal(own) + 1e-100)
+        sd = pt.switch(sd.min() < 1e-4 * sd.max(), sd, 1.0)[:, None]
+        variances, directions = pt.linalg.eigh((own - pt.dot(gain, gain.T)) / sd / sd.T)
+        root = sd * directions * safe_sqrt(variances)
         if is_constant(root):
             gain, root = evaluate(gain), evaluate(root)
         return pt.dot(as_floatX(gain), coeffs), as_floatX(root)
@@ -135,15 +233,26 @@ def _require_memory(n: int) -> None:
     )
 
 
-def _origin(cov: BaseCovariance, points: np.ndarray | TensorVariable) -> np.ndarray:
-    """Return a shift of the inputs that leaves the covariance unchanged and makes it accurate.
+def _can_move(points: np.ndarray | TensorVariable) -> bool:
+    return not is_constant(points) and not random_parameters(points)
 
-    PyMC finds distances as ``x² - 2xy + y²``. For years or map coordinates the rounding in that
-    is enough to make a smooth kernel indefinite.
-    """
-    if not _ignores_shifts(cov) or (not is_constant(points) and random_parameters(points)):
-        return np.zeros(shape_of(points)[1])
-    return (points if isinstance(points, np.ndarray) else evaluate(points)).mean(axis=0)
+
+def _origin(cov: BaseCovariance, points: np.ndarray | TensorVariable) -> Any:
+    """Return a shift of the inputs that leaves the covariance unchanged and makes it accurate."""
+    if not _ignores_shifts(cov) or not (is_constant(points) or _can_move(points)):
+        return 0.0
+    if not has_own_code(cov):
+        return points.mean(axis=0)
+    # A subclass of Stationary need not be stationary: distance on a sphere is not.
+    if not is_constant(points):
+        return 0.0
+    points = points if isinstance(points, np.ndarray) else evaluate(points)
+    origin = points.mean(axis=0)
+    shifts = (0.0, 1e-11 * origin, origin)  # the small one shows the kernel's own rounding
+    matrices = [accurate(cov(points - by), 1e-12) for by in shifts]
+    given, nudged, centred = typical(matrices) or np.full(3, np.nan)
+    slack = 1e-9 * np.abs(given) + 10 * np.abs(nudged - given).max()
+    return origin if (np.abs(centred - given) <= slack).all() else 0.0
 
 
 def _ignores_shifts(cov: Any) -> bool:
@@ -180,10 +289,8 @@ def _as_weights(weights: ArrayLike | None, n: int) -> np.ndarray:
     return array
 
 
-def _eigenpairs(
-    matrix: np.ndarray, weights: np.ndarray, rank: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return decreasing eigenvalues, and modes orthonormal under `weights`."""
+def _eigenpairs(matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the weighted matrix's decreasing eigenpairs, and how many are above rounding."""
     if not np.isfinite(matrix).all():
         raise ValueError(
             "The covariance function gave NaN or infinite values. Check that its lengthscale "
@@ -212,13 +319,29 @@ def _eigenpairs(
         raise ValueError("The covariance is zero everywhere. Give it a positive variance.")
     # A negative eigenvalue is pure error, so it measures the error in the positive ones too.
     noise = max(len(values) * np.finfo(float).eps * highest, -lowest)
-    keep = np.flatnonzero(values > noise)[::-1][:rank]
-    return values[keep], canonical(values[keep], vectors[:, keep] / root[:, None])
+    return values[::-1], vectors[:, ::-1], int((values > noise).sum())
 
 
-def _cholesky(matrix: TensorVariable, n: int) -> TensorVariable:
-    nugget = NUGGET.get(matrix.dtype, NUGGET["float64"])
-    if matrix.type.shape != (n, n):
-        matrix = pt.specify_shape(_same_size(matrix, pt.eq(matrix.shape[0], n)), (n, n))
-    matrix = matrix.astype("float64")
-    return pt.linalg.cholesky(matrix + nugget * pt.diagonal(matrix).mean() * pt.eye(n))
+def _values_of(matrices: list) -> list[np.ndarray]:
+    return typical([accurate(matrix, _DISTANCE_ERROR) for matrix in matrices]) if matrices else []
+
+
+def _swamps(error: float, summands: list, lost: Any = None, matrix: Any = None) -> bool:
+    """Whether a term has variance in the `lost` directions, or where `error` distorts `matrix`."""
+    for term in summands:
+        term = np.broadcast_to(term, (len(matrix if lost is None else lost),) * 2)
+        size = np.diagonal(term).mean()
+        if not 0 < _LOSS * size < error or (size <= JITTER and not np.triu(term, 1).any()):
+            continue
+        if lost is None:
+            lost = scipy.linalg.eigh(matrix, subset_by_value=(-np.inf, error / _LOSS))[1]
+        if (term @ lost * lost).sum() > _LOSS * np.trace(term):
+            return True
+    return False
+
+
+def _hides(values: np.ndarray, kept: int) -> bool:
+    """Whether the cut eigenvalues are a term of their own: far below the rest, yet not rounding."""
+    cut = values[kept:]
+    real = cut > max(-10 * cut[-1], JITTER * len(values), np.finfo(float).eps * values[0])
+    return bool(real.sum() > 2 and values[kept - 1] > 1e4 * cut[0])
