@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.checks import as_points
 from pymc_pcn.bases.graphs import shape_of
+from pymc_pcn.bases.stale import marked
 from pymc_pcn.model.prior import as_dims, as_mean, require_unused
 
 
@@ -77,7 +78,8 @@ def conditional(
     names = as_dims(model, name, dims, shape)
     require_unused(model, name)
 
-    values, root = field.tag.basis.predict(coeffs, points)
+    basis = field.tag.basis
+    values, root = basis.predict(marked(coeffs, basis, model, field.name), points)
     if root is not None:
         noise = pm.Normal(f"{name}_noise", 0.0, 1.0, shape=(points.shape[0],))
         values = values + pt.dot(root, noise)

@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.checks import array_or_graph
 from pymc_pcn.bases.graphs import as_floatX, evaluate, shape_of
+from pymc_pcn.bases.stale import marked
 
 
 def KLPrior(
@@ -59,7 +60,8 @@ def KLPrior(
     require_unused(model, name)
 
     coeffs = pm.Normal(f"{name}_coeffs", 0.0, 1.0, shape=basis.n_modes)
-    field = pm.Deterministic(name, offset + basis.expand(coeffs), dims=names)
+    values = basis.expand(marked(coeffs, basis, model, name))
+    field = pm.Deterministic(name, offset + values, dims=names)
     field.tag.basis = basis
     field.tag.coeffs = coeffs
     field.tag.mean = offset
