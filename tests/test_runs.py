@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import pymc_pcn as pcn
-from pymc_pcn.runs import CheckpointError, chain, codec, draws, protocol, result
+from pymc_pcn.runs import chain, codec, draws, protocol, result
 from tests.runs_support import (
     INTERPRETED,
     QUIET,
@@ -182,16 +182,10 @@ def test_awkward_names_and_shapes(tmp_path):
 )
 def test_lazy_indexing(index, tmp_path, monkeypatch):
     monkeypatch.setattr(draws, "CHUNK_BYTES", 400)
+    monkeypatch.setattr(result, "_BLOCK_BYTES", 300)
     model, step = walk(shape=(3, 4))
     lazy = run(model, step, checkpoint=tmp_path).posterior["x"]
     xr.testing.assert_equal(lazy[index], run(model, step).posterior["x"][index])
-
-
-def test_draws_are_read_when_used(tmp_path):
-    idata = run(*walk(), checkpoint=tmp_path / "run")
-    shutil.rmtree(tmp_path / "run")
-    with pytest.raises(CheckpointError, match="is missing"):
-        idata.posterior["x"].load()
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ import numpy as np
 from pymc_pcn.runs import codec
 from pymc_pcn.runs.chain import Batch, ChainState, Point
 from pymc_pcn.runs.draws import Column, DrawArray, write_metadata
-from pymc_pcn.runs.files import CheckpointError, damaged, locked, sync
+from pymc_pcn.runs.files import CheckpointError, damaged, locked, may_write, sync
 
 FORMAT = "pymc_pcn checkpoint"
 VERSION = 1
@@ -34,14 +34,19 @@ _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found", ".ipynb_checkp
 
 @contextmanager
 def open_checkpoint(path: str | os.PathLike[str]) -> Iterator["Checkpoint"]:
-    """Take sole use of a folder that is new, empty or a checkpoint."""
+    """Take sole use of a folder that is new, empty or a checkpoint; or share a read-only one."""
     folder = Path(path).expanduser().resolve()
-    if folder.exists():
-        # Before the lock, which would add a file to a folder that is not ours.
-        _read_manifest(folder)
+    # Before the lock, which would add a file to a folder that is not ours.
+    has_run = folder.exists() and _read_manifest(folder)
+    is_writable = all(may_write(folder / name) for name in (".", LOCK, STATE, DRAWS))
+    if not (is_writable or has_run):
+        raise CheckpointError(
+            f"{folder} is read-only, or is in a folder that is, and holds no run to open. Give a "
+            "folder that you may write to."
+        )
     folder.mkdir(parents=True, exist_ok=True)
-    with locked(folder / LOCK):
-        checkpoint = Checkpoint(folder)
+    with locked(folder / LOCK, is_writable):
+        checkpoint = Checkpoint(folder, is_writable)
         is_new = not checkpoint.run
         try:
             yield checkpoint
@@ -94,8 +99,8 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 class Checkpoint:
     """A locked folder. Only `create`, `reserve`, `append` and `clear` write to it."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, is_writable: bool = True) -> None:
+        self.folder, self.is_writable = folder, is_writable
         self.run = _read_manifest(folder)
         self.has_progress = False
         self._checksums: dict[int, dict[str, int]] = {}
@@ -163,10 +168,19 @@ class Checkpoint:
                     raise damaged(array.path, f"does not match the checksum of chain {chain}")
         return done
 
-    def reserve(self, draws: int, coords: Mapping[str, np.ndarray]) -> None:
-        """Give the arrays room for `draws` draws."""
-        lengths = dict.fromkeys(self.arrays(True), self.run["tune"])
-        lengths |= dict.fromkeys(self.arrays(False), draws)
+    def reserve(self, draws: int, done: list[int], coords: Mapping[str, np.ndarray]) -> None:
+        """Make room for `draws` draws, when the chains have made `done` iterations."""
+        tune = self.run["tune"]
+        if not self.is_writable:
+            if (made := min(done) - tune) >= draws:
+                return
+            fewer = f", or open what it has with draws={made}" if made > 0 else ""
+            raise CheckpointError(
+                f"The checkpoint {self.folder} is read-only, and has only {max(made, 0)} of the "
+                f"{draws} draws asked for. To go on, make it or a copy of it writable{fewer}."
+            )
+        lengths = dict.fromkeys(self.arrays(True), tune)
+        lengths |= dict.fromkeys(self.arrays(False), max(draws, max(done) - tune))
         write_metadata(self.folder / DRAWS, lengths, self.run["chains"], coords)
 
     def append(self, batch: Batch) -> None:

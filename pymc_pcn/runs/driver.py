@@ -85,8 +85,8 @@ def sample(
     Raises
     ------
     CheckpointError
-        If the folder holds another run or other files, is damaged, has a newer format or is in
-        use. It is left as it was.
+        If the folder holds another run or other files, is damaged, has a newer format, is in
+        use, or is read-only and lacks some of the draws. It is left as it was.
     """
     idata_kwargs = idata_kwargs or {}
     _check_keywords(unsupported, idata_kwargs, checkpoint_interval)
@@ -155,7 +155,7 @@ def sample(
         )
         done = [store.verify(chain) for chain in range(chains)]
         coords = {str(name): coord.values for name, coord in labels.coords.items()}
-        store.reserve(max(sampler.draws, max(done) - tune), coords)
+        store.reserve(sampler.draws, done, coords)
         if any(done) and not quiet:
             _log.info("Resuming %s at iterations %s of %d.", store.folder, done, sampler.total)
 

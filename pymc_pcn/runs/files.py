@@ -55,13 +55,22 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[BinaryIO]:
 _held: set[int] = set()
 
 
+def may_write(path: Path) -> bool:
+    """Whether this process may change `path`, or create it if it is not there."""
+    nearest = next(place for place in (path, *path.parents) if place.exists())
+    return os.access(nearest, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+
+
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
+def locked(path: Path, writes: bool) -> Iterator[None]:
     """Hold a lock that the operating system frees when this process ends, however it ends."""
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    if not (writes or path.exists()):
+        yield  # a read-only copy that was made without the lock file
+        return
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT if writes else os.O_RDONLY, 0o666)
     _held.add(descriptor)
     try:
-        _acquire(descriptor, path.parent)
+        _acquire(descriptor, path.parent, writes)
         yield
     finally:
         if descriptor in _held:
@@ -69,7 +78,7 @@ def locked(path: Path) -> Iterator[None]:
             os.close(descriptor)
 
 
-def _acquire(descriptor: int, folder: Path) -> None:
+def _acquire(descriptor: int, folder: Path, writes: bool) -> None:
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -78,13 +87,15 @@ def _acquire(descriptor: int, folder: Path) -> None:
         else:
             import fcntl
 
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, (fcntl.LOCK_EX if writes else fcntl.LOCK_SH) | fcntl.LOCK_NB)
     except (BlockingIOError, PermissionError):
         raise CheckpointError(
             f"The checkpoint {folder} is in use by another process or thread. Wait for that run "
             "or stop it, or give this one a folder of its own."
         ) from None
     except OSError as error:
+        if not writes:
+            return  # an archive may have no locks, and a reader harms nothing
         raise CheckpointError(
             f"The file system of {folder} has no working file locks ({error}), so two runs could "
             "overwrite each other. Choose another one, or mount it with locks (Lustre: -o flock)."

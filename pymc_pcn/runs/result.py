@@ -2,6 +2,7 @@
 
 import logging
 import math
+import zlib
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,11 +17,13 @@ from pymc_pcn.runs import protocol
 from pymc_pcn.runs.chain import Point
 from pymc_pcn.runs.checkpoint import Checkpoint
 from pymc_pcn.runs.draws import DrawArray
+from pymc_pcn.runs.files import CheckpointError
 
 _log = logging.getLogger("pymc.pcn")
 
 #: The convergence checks read about this many numbers at most.
 CHECKED_VALUES = 2**20
+_BLOCK_BYTES = 2**18
 
 
 class Labels:
@@ -45,12 +48,42 @@ class Labels:
 
 
 class _LazyDraws(BackendArray):
-    """Reads only the chunks that an index meets, one at a time."""
+    """Reads only the blocks of draws that an index meets, and checks that they are its own."""
+
+    #: By chain and block. A result pickled by release 0.1.0 has none.
+    checksums: np.ndarray | None = None
 
     def __init__(self, array: DrawArray, chains: int, length: int) -> None:
         self.array = array
         self.shape = (chains, length, *array.column.shape)
         self.dtype = np.dtype(array.column.dtype)
+        # The run's id would not do: an older copy of the folder has it too, with fewer draws.
+        checksums = np.zeros((chains, -(-length // self._rows)), np.uint32)
+        for chain, block in np.ndindex(checksums.shape):
+            checksums[chain, block] = zlib.crc32(self._block(chain, block))
+        self.checksums = checksums
+
+    @property
+    def _rows(self) -> int:
+        return max(_BLOCK_BYTES // max(self.array.column.nbytes, 1), 1)
+
+    def _block(self, chain: int, block: int) -> np.ndarray:
+        start, stop = block * self._rows, min((block + 1) * self._rows, self.shape[1])
+        try:
+            pieces = list(self.array.read(chain, start, stop))
+        except (CheckpointError, FileNotFoundError) as error:
+            raise self._lost("is missing or incomplete") from error
+        values = np.concatenate(pieces) if pieces else np.empty((stop - start, *self.shape[2:]))
+        if self.checksums is not None and zlib.crc32(values) != self.checksums[chain, block]:
+            raise self._lost("now holds other draws")
+        return values
+
+    def _lost(self, cause: str) -> CheckpointError:
+        return CheckpointError(
+            f"This result reads its draws from {self.array.path}, which {cause}: the checkpoint "
+            "was deleted, moved, replaced or damaged. Put it back, or open it where it is now with "
+            "pymc_pcn.sample. To free a result from its folder, load() it or use to_netcdf first."
+        )
 
     def __getitem__(self, key: Any) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
@@ -60,16 +93,15 @@ class _LazyDraws(BackendArray):
         picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
         chains, draws, *inner = map(np.atleast_1d, picks)
         out = np.empty([len(chains), len(draws), *map(len, inner)], self.dtype)
-        blocks = draws // self.array.column.chunk
+        blocks, rows = np.divmod(draws, self._rows)
         for block in np.unique(blocks):
             (where,) = np.nonzero(blocks == block)
-            first, last = draws[where].min(), draws[where].max()
             for i, chain in enumerate(chains):
-                for values in self.array.read(chain, first, last + 1):
-                    for axis, pick in enumerate(inner, 1):
-                        if not np.array_equal(pick, np.arange(values.shape[axis])):
-                            values = values.take(pick, axis)
-                    out[i, where] = values[draws[where] - first]
+                values = self._block(chain, block)
+                for axis, pick in enumerate(inner, 1):
+                    if not np.array_equal(pick, np.arange(values.shape[axis])):
+                        values = values.take(pick, axis)
+                out[i, where] = values[rows[where]]
         return out.reshape([len(pick) for pick in picks if np.ndim(pick)])
 
 
