@@ -8,12 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from pymc_pcn import results
-from pymc_pcn.results import SUFFIX, ModeSummary, Stats
+from pymc_pcn import convergence, results
+from pymc_pcn.convergence import Unmixed
+from pymc_pcn.results import NEGLIGIBLE_FAILURES, SUFFIX, ModeSummary, Stats
 
 MIN_DRAWS = 100
-ESS_PER_CHAIN = 50
-N_LEADING = 8
 MAX_TAIL = 50
 
 
@@ -45,38 +44,56 @@ class HealthReport:
 def health(idata: Any) -> HealthReport:
     """Look for stuck chains, failed solves, short tuning, slow mixing and a truncated basis.
 
-    It reads the sample stats and a few coefficients, so it is quick for a large field. It adds to
-    R-hat and ESS on the quantities that you care about, and does not replace them.
+    It reads the sample stats, and takes R-hat and ESS of every variable in the posterior: of a
+    large one, at a spread of its elements. Draws on disk are read a block at a time.
 
     Parameters
     ----------
     idata
-        The result of ``pm.sample`` or `sample`, with at least one of this package's steps.
+        The result of ``pm.sample`` or `sample`, or a ``ZarrTrace``, with at least one of this
+        package's steps.
 
     Returns
     -------
     HealthReport
         Printable. Its list ``findings`` is empty for a healthy run; each entry has a ``kind``,
-        a ``problem`` and a ``remedy``.
+        a ``problem`` and a ``remedy``. Its list ``not_checked`` says what was left out.
     """
-    steps = results.step_stats(results.find_group(idata, "sample_stats"))
-    posterior = results.find_group(idata, "posterior")
-    posterior = xr.Dataset() if posterior is None else posterior
-    fields = results.kl_fields(idata)
+    sample_stats = results.find_group(idata, "sample_stats") or xr.Dataset()
+    posterior = results.find_group(idata, "posterior") or xr.Dataset()
+    steps, not_checked = results.step_stats(sample_stats), []
     labels = [f" in step {i}" if len(steps) > 1 else "" for i in range(len(steps))]
     failures = [f for step in zip(steps, labels, strict=True) for f in _failed_solves(*step)]
-    if steps[0]["beta"].shape[1] < MIN_DRAWS:
-        return HealthReport(failures, [f"anything but failed solves: take {MIN_DRAWS} draws."])
+    # An interrupted ZarrTrace is filled up with NaN.
+    n_draws = int(np.isfinite(steps[0]["beta"]).all(axis=0).sum())
+    if n_draws < steps[0]["beta"].shape[1]:
+        not_checked.append(f"draws after the first {n_draws:,}, which not every chain has made.")
+        steps = [{name: values[:, :n_draws] for name, values in stats.items()} for stats in steps]
+        posterior = posterior.isel(draw=slice(n_draws), missing_dims="ignore")
+    if min(n_draws, posterior.sizes.get("draw", n_draws)) < MIN_DRAWS:
+        not_checked.append(f"anything but failed solves: take {MIN_DRAWS} draws.")
+        return HealthReport(failures, not_checked)
 
-    leading = {name: posterior[name + SUFFIX][..., :N_LEADING].to_numpy() for name in fields}
-    stuck = list(_stuck(steps, labels, leading))
-    findings, not_checked = stuck + failures, []
+    fields = results.kl_fields(idata)
+    coeffs = results.gp_fields(posterior) | {name: name + SUFFIX for name in fields}
+    firsts = {name: posterior[key][..., 0].to_numpy() for name, key in coeffs.items()}
+    stuck = list(_stuck(steps, labels, firsts))
+    findings = stuck + failures
     for stats, label in zip(steps, labels, strict=True):
         findings += _short_tuning(stats, label)
     if "acceptance_rate" not in steps[0]:
         not_checked.append("acceptance rates, because PyMC stores those of NUTS under that name.")
-    if not stuck:
-        findings += _slow_mixing(steps, leading, posterior)
+    if stuck:
+        not_checked.append("R-hat and ESS, which say nothing more while a chain is stuck.")
+    else:
+        unmixed, skipped = convergence.survey(posterior)
+        for stats, label in zip(steps, labels, strict=True):
+            unmixed += convergence.judge(
+                f"the log-likelihood{label}", stats["potential"][..., None]
+            )
+        findings += _slow_mixing(unmixed, steps, results.has_several_steps(sample_stats))
+        not_checked += skipped
+    not_checked += _not_stored(idata, posterior)
     for name in fields:
         outcome = _truncation(posterior, name)
         if isinstance(outcome, Finding):
@@ -86,15 +103,23 @@ def health(idata: Any) -> HealthReport:
     return HealthReport(findings, not_checked)
 
 
+def _not_stored(idata: Any, posterior: xr.Dataset) -> Iterator[str]:
+    if not posterior:
+        yield "any variable, because the result has no posterior draws."
+    for key in results.find_group(idata, "posterior_moments") or ():
+        if (name := str(key).removesuffix("_sd")) != key and name not in posterior:
+            yield f"{name!r}, of which only moments were kept. Compare its chains' means there."
+
+
 def _longest_run(flags: np.ndarray) -> int:
     return int(np.diff(np.flatnonzero(np.r_[True, ~flags, True])).max()) - 1
 
 
 def _stuck(
-    steps: list[Stats], labels: list[str], leading: dict[str, np.ndarray]
+    steps: list[Stats], labels: list[str], firsts: dict[str, np.ndarray]
 ) -> Iterator[Finding]:
     # Coefficients show it best: another step changes the potential while the field stands still.
-    stills = {f" in {name!r}": np.diff(draws[..., 0]) == 0 for name, draws in leading.items()}
+    stills = {f" in {name!r}": np.diff(draws) == 0 for name, draws in firsts.items()}
     for stats, label in zip(steps, labels, strict=True):
         if "acceptance_rate" in stats:
             stills[label] = stats["acceptance_rate"][:, 1:] < 1e-3
@@ -122,7 +147,7 @@ def _chains(indices: np.ndarray) -> str:
 
 def _failed_solves(stats: Stats, label: str) -> Iterator[Finding]:
     failed, evaluations = int(stats["n_failed"].sum()), int(stats["n_evals"].sum())
-    if failed:
+    if failed > NEGLIGIBLE_FAILURES * evaluations:
         yield Finding(
             "failed_solves",
             f"After tuning, {failed:,} of {max(evaluations, failed):,} evaluations{label} failed "
@@ -158,27 +183,47 @@ def _short_tuning(stats: Stats, label: str) -> Iterator[Finding]:
 
 
 def _slow_mixing(
-    steps: list[Stats], leading: dict[str, np.ndarray], posterior: xr.Dataset
+    unmixed: list[Unmixed], steps: list[Stats], is_compound: bool
 ) -> Iterator[Finding]:
-    probes = {f"the leading coefficients of {name!r}": draws for name, draws in leading.items()}
-    scalars = {repr(name): v.to_numpy() for name, v in posterior.data_vars.items() if v.ndim == 2}
-    for name, draws in {"the log-likelihood": steps[0]["potential"], **scalars}.items():
-        if draws.dtype.kind == "f" and np.isfinite(draws).all() and np.ptp(draws) > 0:
-            probes[name] = draws[..., None]
-    sizes = {name: results.effective_size(draws).min() for name, draws in probes.items()}
-    n_chains, n_draws = steps[0]["beta"].shape
-    # A short run of nearly independent draws mixes well, however few they are.
-    if sizes and min(sizes.values()) < n_chains * min(ESS_PER_CHAIN, n_draws / 10):
-        worst = min(sizes, key=sizes.__getitem__)
-        advice = "Raise `draws`, or give a larger `substeps`."
-        if not any(stats["n_active"].any() for stats in steps):
-            advice += " The proposals follow the prior: PCN_MV and PCNL_V learn the posterior."
-        yield Finding(
-            "slow_mixing",
-            f"The {n_chains * n_draws:,} draws are worth only about {sizes[worst]:.0f} independent "
-            f"ones for {worst}.",
-            advice,
+    if not unmixed:
+        return
+    worst, *others = sorted(unmixed, key=lambda variable: variable.ess)
+    problem = (
+        f"The {steps[0]['beta'].size:,} draws are worth only about {worst.ess:.0f} independent "
+        f"ones for {worst.label}, with an R-hat of {min(worst.rhat, 99):.2f}."
+    )
+    if others:
+        problem += f" Not mixed either: {', '.join(variable.label for variable in others)}."
+    yield Finding("slow_mixing", problem, _mixing_remedy(unmixed, worst, steps, is_compound))
+
+
+def _mixing_remedy(
+    unmixed: list[Unmixed], worst: Unmixed, steps: list[Stats], is_compound: bool
+) -> str:
+    if worst.is_split:
+        return (
+            "The chains settled in different places, so a longer run is unlikely to help. Look "
+            "for separate modes or a symmetry, such as a sign or an order, and remove it with a "
+            "constraint or a tighter prior; or use pm.sample_smc."
         )
+    # A transition renews about β²/2 of the block. Once a draw renews it all, more add nothing.
+    crawling = [
+        stats
+        for stats in steps
+        if stats["beta"].mean() < 0.9 and (stats["n_evals"] * stats["beta"] ** 2).mean() < 8
+    ]
+    has_discrete = any(variable.is_discrete for variable in unmixed)
+    # Alone, our step owns every variable. Beside others, its own slowness shows in Φ.
+    shows = any(variable.label.startswith("the log-likelihood") for variable in unmixed)
+    if (is_compound or has_discrete) and not (crawling and shows):
+        advice = "Raise `draws`. Another step, or taking turns with it, probably sets the pace."
+        if has_discrete:
+            return f"{advice} If discrete variables are free, sum them out of the model."
+        return f"{advice} Let one adaptive step move the variables together, in `vars` or `hyper`."
+    advice = "Raise `draws`, or give a larger `substeps`."
+    if any(not stats["n_active"].any() for stats in crawling):
+        advice += " The proposals follow the prior: PCN_MV and PCNL_V learn the posterior."
+    return advice
 
 
 def _truncation(posterior: xr.Dataset, name: str) -> Finding | str | None:
@@ -193,18 +238,21 @@ def _truncation(posterior: xr.Dataset, name: str) -> Finding | str | None:
         return "its last modes have not mixed."
     if tail.is_informed.mean() < 0.5:
         return None
+    if tail.sd.max() > 2 or not results.has_default_dim(coeffs):
+        return "its coefficients do not look like those of a KLPrior."
     if name not in posterior:
         return (
             "the data inform its last modes, which is harmless at full rank, but the field is not "
-            "stored to show its size. Add it with pm.compute_deterministics."
+            "stored to show its size. If it is a KLPrior, add it with pm.compute_deterministics."
         )
     return Finding(
         "truncated_basis",
         f"The data inform {tail.is_informed.sum()} of the last {count} of the {n_modes} modes of "
         f"{name!r}, so they would probably inform modes that its basis leaves out. The field is "
         "then too smooth and too certain.",
-        "Raise the basis's `rank` until its last modes keep their prior in plot_modes. Ignore "
-        "this if the covariance has exactly this rank, as a linear kernel may.",
+        "Add modes until the last keep their prior in plot_modes: with `rank` for a MeshBasis or "
+        "a DenseBasis that was given one, or with more columns for a matrix of your own. Any other "
+        "basis, such as a linear kernel's, already has all of its modes: then ignore this.",
     )
 
 

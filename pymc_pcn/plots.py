@@ -14,7 +14,6 @@ from pymc_pcn.results import SUFFIX, ModeSummary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_VALUES_AT_ONCE = 2**22
 Transform = Callable[[np.ndarray], np.ndarray]
 
 
@@ -38,7 +37,7 @@ def plot_field(
         The result of ``pm.sample`` or `sample`. If it holds a field's ``posterior_moments`` but
         not its draws, those are used, and a band is the normal one.
     var_name
-        The field. It may be omitted if there is just one `KLPrior`.
+        The field. It may be omitted if there is just one `KLPrior`, or else one ``pm.gp`` prior.
     points
         Where the values are: shape ``(n,)`` on a line or ``(n, 2)`` on a plane, such as a grid
         basis's ``points``. By default, the field's coordinates. A grid's first axis is horizontal.
@@ -127,7 +126,7 @@ def plot_modes(
         The result of ``pm.sample`` or `sample`.
     var_name
         The field, or any vector with a standard normal prior. It may be omitted if there is just
-        one `KLPrior`.
+        one `KLPrior`, or else one ``pm.gp`` prior.
     max_modes
         Show at most this many leading modes.
     ax
@@ -137,10 +136,7 @@ def plot_modes(
         raise ValueError(f"`max_modes` is {max_modes!r}. Give an integer >= 1.")
     name = _field_name(idata, var_name)
     posterior = results.find_group(idata, "posterior") or xr.Dataset()
-    # pm.gp.Latent and pm.gp.HSGP name their coefficients in their own ways.
-    stored = [
-        name + end for end in (SUFFIX, "_rotated_", "_hsgp_coeffs") if name + end in posterior
-    ]
+    stored = [name + end for end in (SUFFIX, *results.GP_SUFFIXES) if name + end in posterior]
     remedy = "Name a field whose coefficients are stored: keep them in pm.sample's `var_names`."
     coeffs = results.find_variable(idata, stored[0] if stored else name, "posterior", remedy)
     if coeffs.ndim != 3:
@@ -245,9 +241,10 @@ def _axes(ax: Any, count: int, size: tuple[float, float]) -> np.ndarray:
 
 def _field_name(idata: Any, var_name: str | None) -> str:
     if var_name is None:
-        names = results.kl_fields(idata)
+        posterior = results.find_group(idata, "posterior") or xr.Dataset()
+        names = results.kl_fields(idata) or list(results.gp_fields(posterior))
         if len(names) != 1:
-            found = f"the KLPrior fields {names}" if names else "no KLPrior coefficients"
+            found = f"the fields {names}" if names else "no KLPrior or pm.gp coefficients"
             raise ValueError(f"The posterior has {found}. Name the field to plot in `var_name`.")
         return names[0]
     if not isinstance(var_name, str):
@@ -272,17 +269,13 @@ def _read_field(
 
 
 def _moments(draws: xr.DataArray, transform: Transform | None) -> tuple[np.ndarray, np.ndarray]:
-    """Read a block at a time, since draws in a checkpoint may not fit in memory."""
-    n_chains, n_draws = draws.shape[:2]
-    rows = max(_VALUES_AT_ONCE // draws[0, 0].size, 1)
     apply = transform or np.asarray
     origin = apply(draws[0, 0].to_numpy()).astype(float)  # avoids cancellation in the variance
     sums = np.zeros((2, *origin.shape))
-    for chain in range(n_chains):
-        for start in range(0, n_draws, rows):
-            block = apply(draws[chain, start : start + rows].to_numpy()) - origin
-            sums += block.sum(axis=0), (block**2).sum(axis=0)
-    first, second = sums / (n_chains * n_draws)
+    for _, _, values in results.blocks(draws):
+        block = apply(values) - origin
+        sums += block.sum(axis=0), (block**2).sum(axis=0)
+    first, second = sums / (draws.shape[0] * draws.shape[1])
     return origin + first, np.sqrt(np.maximum(second - first**2, 0))
 
 

@@ -1,5 +1,7 @@
-"""Read a sampling result, whether it is an InferenceData or a DataTree."""
+"""Read a sampling result, whether it is an InferenceData, a DataTree or a ZarrTrace."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +9,12 @@ import numpy as np
 import xarray as xr
 
 SUFFIX = "_coeffs"
+#: How pm.gp.Latent, HSGP and HSGPPeriodic name their coefficients.
+GP_SUFFIXES = ("_rotated_", "_hsgp_coeffs", "_hsgp_coeffs_")
+#: Failed evaluations matter when they exceed this share of the evaluations after tuning.
+NEGLIGIBLE_FAILURES = 1e-3
+N_LEADING = 8
+_VALUES_AT_ONCE = 2**18
 SAMPLE_DIMS = ("chain", "draw")
 #: With fewer effective draws, a mode that has not mixed looks like one that the data inform.
 MIN_ESS = 30
@@ -21,10 +29,18 @@ def find_group(idata: Any, name: str) -> xr.Dataset | None:
         return idata[name].to_dataset() if name in idata.children else None
     if not callable(getattr(type(idata), "groups", None)):
         raise TypeError(
-            f"Expected the result of pm.sample, an InferenceData or a DataTree, but got a "
-            f"{type(idata).__name__}. Pass the whole result, not one of its groups."
+            "Expected the result of pm.sample, an InferenceData, a DataTree or a ZarrTrace, but "
+            f"got a {type(idata).__name__}. Pass the whole result, not one of its groups."
         )
-    return idata[name] if name in idata.groups() else None
+    if name not in idata.groups():
+        return None
+    if not hasattr(idata, "split_warmup_groups"):
+        return idata[name]
+    # Not through the trace's own conversion, which rewrites the store under a run that is going.
+    options: dict[str, Any] = {"consolidated": False, "mask_and_scale": False, "chunks": None}
+    group = xr.open_zarr(idata.root.store, group=name, **options)
+    tuning = 0 if "warmup_posterior" in idata.groups() else idata.tuning_steps
+    return group.isel(draw=slice(tuning, None), missing_dims="ignore")
 
 
 def find_variable(idata: Any, name: str, group: str, remedy: str) -> xr.DataArray:
@@ -42,35 +58,99 @@ def find_variable(idata: Any, name: str, group: str, remedy: str) -> xr.DataArra
     return variable
 
 
+def gp_fields(posterior: xr.Dataset) -> dict[str, str]:
+    """The name of the coefficients of each of PyMC's own Gaussian processes, by field."""
+    names = [str(name) for name, values in posterior.data_vars.items() if values.ndim == 3]
+    return {n.removesuffix(end): n for n in names for end in GP_SUFFIXES if n.endswith(end)}
+
+
 def kl_fields(idata: Any) -> list[str]:
-    """The names of the fields whose coefficients the posterior holds."""
-    posterior = find_group(idata, "posterior")
-    variables = {} if posterior is None else posterior.data_vars
-    names = [str(name) for name, values in variables.items() if values.ndim == 3]
-    return [name.removesuffix(SUFFIX) for name in names if name.endswith(SUFFIX)]
+    """The fields that look like a `KLPrior`'s. A result holds no model, so names must tell."""
+    groups = ("posterior", "posterior_moments", "constant_data", "observed_data")
+    posterior, moments, *data = (find_group(idata, group) or xr.Dataset() for group in groups)
+    # A lone `x_coeffs` is a field's only if `var_names` left fields out.
+    keeps_fields = any(name in posterior for name in gp_fields(posterior))
+    likely, possible = [], []
+    for key, coeffs in posterior.data_vars.items():
+        name = str(key).removesuffix(SUFFIX)
+        if name == key or coeffs.ndim != 3 or coeffs.dtype.kind != "f":
+            continue
+        if any(name in group for group in data) or (name in posterior and posterior[name].ndim < 3):
+            continue
+        is_kept = name in posterior or f"{name}_mean" in moments
+        if is_kept and has_default_dim(coeffs):
+            likely.append(name)
+        elif is_kept or (has_default_dim(coeffs) and not (keeps_fields or name.endswith("_hsgp"))):
+            possible.append(name)
+    return likely or possible
+
+
+def has_default_dim(coeffs: xr.DataArray) -> bool:
+    """`KLPrior` gives its coefficients no named dimension."""
+    return f"{coeffs.name}_dim_0" in coeffs.dims
 
 
 def step_stats(dataset: xr.Dataset | None) -> list[Stats]:
     """The stats of each of this package's steps.
 
     PyMC stores NUTS's acceptance under the same name as ours, and either may overwrite the other.
-    So ``acceptance_rate`` is left out beside NUTS.
+    So ``acceptance_rate`` is left out beside NUTS, except in a ZarrTrace, which keeps them apart.
     """
-    if dataset is None or not all(name in dataset for name in _STATS):
+    dataset = xr.Dataset() if dataset is None else dataset
+    # A ZarrTrace puts "sampler_0__" and so on before the names of each step.
+    found = [str(key).removesuffix("n_active") for key in sorted(dataset.data_vars, key=str)]
+    prefixes = [prefix for prefix in found if all(prefix + name in dataset for name in _STATS)]
+    if not prefixes:
         raise ValueError(
             "The result has no sample stats from a pymc_pcn step. Sample with one, as in "
             "pm.sample(step=pymc_pcn.PCN_MV()), and keep the result's sample_stats."
         )
-    if dataset["beta"].dims[:2] != SAMPLE_DIMS or not dataset["beta"].size:
+    beta = dataset[prefixes[0] + "beta"]
+    if beta.dims[:2] != SAMPLE_DIMS or not beta.size:
         raise ValueError(
             "The sample stats need chain and draw dimensions, and at least one draw. Select with "
             "lists, as in idata.sel(chain=[0]), which keeps them."
         )
-    names = _STATS[:-1] if "tree_depth" in dataset else _STATS
-    # Several steps that report one stat give it a last axis, with an entry for each step.
-    arrays = {name: np.atleast_3d(dataset[name].to_numpy()) for name in names}
-    n_steps = arrays["n_active"].shape[2]
-    return [{name: values[:, :, i] for name, values in arrays.items()} for i in range(n_steps)]
+    names, steps = _STATS[:-1] if "tree_depth" in dataset else _STATS, []
+    for prefix in prefixes:
+        # Several steps that report one stat give it a last axis, with an entry for each step.
+        arrays = {name: np.atleast_3d(dataset[prefix + name].to_numpy()) for name in names}
+        for i in range(arrays["n_active"].shape[2]):
+            steps.append({name: values[:, :, i] for name, values in arrays.items()})
+    return steps
+
+
+def has_several_steps(dataset: xr.Dataset) -> bool:
+    """Whether the sample stats show a step besides one of ours. Some Gibbs steps report none."""
+    ours = (*_STATS, "tune", "in_warmup")
+    names = {str(key).removeprefix("sampler_0__"): v.ndim for key, v in dataset.data_vars.items()}
+    return any(name not in ours or ndim > 2 for name, ndim in names.items())
+
+
+def blocks(variable: xr.DataArray) -> Iterator[tuple[int, slice, np.ndarray]]:
+    """A chain, some of its draws and their values, in turn: stored draws may not fit in memory."""
+    # Less than a compressed chunk would take as long to read, and as much memory.
+    chunk = variable.encoding.get("preferred_chunks", {}).get("draw", 1)
+    rows = max(_VALUES_AT_ONCE // max(math.prod(variable.shape[2:]), 1), chunk)
+    for chain in range(variable.shape[0]):
+        for start in range(0, variable.shape[1], rows):
+            draws = slice(start, start + rows)
+            yield chain, draws, variable.variable[chain, draws].to_numpy()
+
+
+def spread(variable: xr.DataArray, count: int) -> np.ndarray:
+    """The draws of at most `count` elements, the first among them, as (chain, draw, element)."""
+    size = math.prod(variable.shape[2:])
+    picks = np.arange(min(size, count))
+    if size > count:
+        first = min(N_LEADING, count - 1)
+        edges = np.linspace(first, size, count - first + 1).astype(int)
+        # One from each stretch: an even stride could meet a single column of a grid.
+        picks[first:] = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    chosen = np.empty((*variable.shape[:2], picks.size), variable.dtype)
+    for chain, draws, values in blocks(variable):
+        chosen[chain, draws] = values.reshape(len(values), size)[:, picks]
+    return chosen
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import pytest
 from pymc.step_methods.compound import BlockedStep
 
 import pymc_pcn as pcn
@@ -69,6 +70,15 @@ class Walk(BlockedStep):
 def walk(hook=None, shape=3):
     with pm.Model() as model:
         return model, Walk([pm.Normal("x", shape=shape)], hook=hook)
+
+
+def zarr_trace():
+    from pymc.backends.zarr import ZarrTrace
+
+    try:
+        return ZarrTrace()
+    except RuntimeError:
+        pytest.skip("PyMC 5's ZarrTrace needs Zarr 2")
 
 
 class KillOnce:

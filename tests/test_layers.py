@@ -10,7 +10,7 @@ import pymc_pcn
 PACKAGE = Path(pymc_pcn.__file__).parent
 # A layer may import only those after it.
 LAYERS = [
-    *("runs", "plots", "health", "results"),
+    *("runs", "plots", "health", "convergence", "results"),
     *("steps", "model", "adaptation", "kernels", "bases", "threads"),
 ]
 SOURCES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]

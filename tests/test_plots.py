@@ -9,6 +9,7 @@ import pytest
 from matplotlib.tri import Triangulation
 
 import pymc_pcn as pcn
+from tests.runs_support import zarr_trace
 
 matplotlib.use("Agg")
 
@@ -151,6 +152,35 @@ def test_compound_steps(with_nuts):
     assert "g_coeffs" in pcn.plot_modes(idata, "g").get_ylabel()
     with pytest.raises(ValueError, match="Name the field"):
         pcn.plot_field(idata)
+
+
+@pytest.mark.parametrize("prior", ["KLPrior", "HSGP", "Latent"])
+def test_the_default_field_is_not_a_regression_or_an_hsgp_suffix(prior):
+    cov = pm.gp.cov.Matern52(1, ls=0.3)
+    with pm.Model():
+        if prior == "Latent":
+            f = pm.gp.Latent(cov_func=cov).prior("f", X[:, None])
+        else:
+            f = pm.gp.HSGP([5], c=2, cov_func=cov).prior("f", X[:, None])
+        if prior == "KLPrior":
+            f += pcn.KLPrior("g", BASIS)
+        pm.Normal("y", f + pm.Normal("x_coeffs", 0, 10, shape=2).sum(), observed=X)
+        idata = pm.sample(5, tune=0, step=pcn.PCN(substeps=1, **QUICK), cores=1, **SAMPLE, **QUICK)
+    name = "g" if prior == "KLPrior" else "f"
+    assert pcn.plot_field(idata).get_ylabel() == name
+    assert pcn.plot_modes(idata).get_ylabel().startswith(name + "_")
+
+
+def test_a_zarr_trace_and_its_result(model):
+    trace = zarr_trace()
+    with model:
+        options = {"trace": trace, "discard_tuned_samples": False, **SAMPLE, **QUICK}
+        idata = pm.sample(10, tune=8, step=pcn.PCN(substeps=1, **QUICK), cores=1, **options)
+    for result in (idata, trace):
+        mean = pcn.plot_field(result).lines[0].get_ydata()
+        np.testing.assert_allclose(mean, draws_of(idata, "f").mean(axis=0)[np.argsort(X)])
+        assert "24 modes" in pcn.plot_modes(result).get_title()
+        assert [len(line.get_ydata()) for line in pcn.plot_tuning(result)[1].lines] == [18, 18]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
+from pymc_pcn.results import spread
 from pymc_pcn.runs import protocol
 from pymc_pcn.runs.chain import Point
 from pymc_pcn.runs.checkpoint import Checkpoint
@@ -166,7 +167,7 @@ def _summaries(checkpoint: Checkpoint, labels: Labels, draws: int) -> tuple[floa
 
 
 def check_convergence(groups: dict[str, xr.Dataset], model: Any) -> None:
-    """Log PyMC's warnings. Of a variable too large to load, check evenly spaced elements."""
+    """Log PyMC's warnings. Of a variable too large to load, check a spread of elements."""
     posterior = groups.get("posterior", xr.Dataset())
     names = [rv.name for rv in model.free_RVs if rv.name in posterior] or list(posterior.data_vars)
     names = [name for name in names if posterior[name].size]
@@ -174,18 +175,11 @@ def check_convergence(groups: dict[str, xr.Dataset], model: Any) -> None:
         return
     thinned = {}
     for name in names:
-        variable = posterior[name].variable
-        chains, draws, *shape = variable.shape
+        chains, draws, *shape = posterior[name].shape
         allowed = max(CHECKED_VALUES // (chains * draws * len(names)), 1)
-        strides = [1] * len(shape)
-        while (
-            math.prod(kept := [-(-n // s) for n, s in zip(shape, strides, strict=True)]) > allowed
-        ):
-            strides[kept.index(max(kept))] *= 2
-        if kept != shape:
-            _log.info("Convergence is checked on %d elements of %s.", math.prod(kept), name)
-        values = variable[:, :, *(slice(None, None, stride) for stride in strides)].values
-        thinned[name] = (("chain", "draw", f"{name}_element"), values.reshape(chains, draws, -1))
+        if math.prod(shape) > allowed:
+            _log.info("Convergence is checked on %d elements of %s.", allowed, name)
+        thinned[name] = (("chain", "draw", f"{name}_element"), spread(posterior[name], allowed))
     small = {"posterior": xr.Dataset(thinned), "sample_stats": groups["sample_stats"].copy()}
     # PyMC checks a model's free variables, and a run may have stored none of those.
     chosen = SimpleNamespace(free_RVs=[SimpleNamespace(name=n) for n in names], deterministics=[])
