@@ -12,7 +12,8 @@ of your own, give its URL and name to `RemoteModel`.
 import argparse
 import multiprocessing
 import socket
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from unittest import mock
@@ -28,6 +29,8 @@ NAME = "rod"
 N_CELLS = 40
 SENSORS = np.arange(3, N_CELLS - 1, 4)
 NOISE = 0.002
+#: Seconds to wait before each new try of a request that failed.
+PAUSES = (0.1, 1.0)
 
 
 def temperature(log_conductivity: np.ndarray) -> np.ndarray:
@@ -54,15 +57,37 @@ class Rod(umbridge.Model):
         return [temperature(np.array(parameters[0])).tolist()]
 
 
+class SolveFailed(Exception):
+    """The server is up, but has no solution for this input."""
+
+
+def retried(request: Callable[..., Any], *args: Any) -> Any:
+    for pause in PAUSES:
+        try:
+            return request(*args)
+        except Exception:  # UM-Bridge's client raises plain ones
+            time.sleep(pause)
+    return request(*args)
+
+
 class RemoteModel:
-    """The client's side: a UM-Bridge model of one input and one output as a NumPy function."""
+    """The client's side: a UM-Bridge model of one input and one output as a NumPy function.
+
+    A passing fault is retried, which leaves the chain as it would have been. An input that always
+    fails raises `SolveFailed`, and the proposal is rejected. A server that is gone ends the run.
+    """
 
     def __init__(self, url: str, name: str) -> None:
-        self._client = umbridge.HTTPModel(url, name)
-        self.n_outputs = self._client.get_output_sizes()[0]
+        self._client = retried(umbridge.HTTPModel, url, name)
+        self.n_outputs = retried(self._client.get_output_sizes)[0]
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
-        return np.array(self._client([field.ravel().tolist()])[0])
+        try:
+            return np.array(retried(self._client, [field.ravel().tolist()])[0])
+        except Exception as error:
+            # This raises if the server is down, when every proposal would be rejected for ever.
+            retried(self._client.get_output_sizes)
+            raise SolveFailed(f"the server gave no result: {error}") from error
 
 
 def _serve(listener: socket.socket) -> None:
@@ -100,7 +125,8 @@ def build_model(forward: RemoteModel, data: np.ndarray) -> pm.Model:
     """Return the posterior of the log-conductivity ``f``."""
     with pm.Model() as model:
         f = pcn.KLPrior("f", prior_basis())
-        pm.Normal("y", pcn.black_box(forward, shape=forward.n_outputs)(f), NOISE, observed=data)
+        solve = pcn.black_box(forward, shape=forward.n_outputs, recoverable=SolveFailed)
+        pm.Normal("y", solve(f), NOISE, observed=data)
     return model
 
 

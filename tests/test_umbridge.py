@@ -1,6 +1,11 @@
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
 import numpy as np
 import psutil
 import pytest
+import requests
 from scipy import stats
 
 from examples import umbridge_model as example
@@ -9,6 +14,61 @@ from examples import umbridge_model as example
 @pytest.fixture(autouse=True)
 def no_proxy(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+
+class Flaky(BaseHTTPRequestHandler):
+    """The rod in UM-Bridge's protocol, with a 500 whenever `server.fails(path)`."""
+
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if self.server.fails(self.path):
+            self.send_error(500)
+            return
+        reply = {"protocolVersion": 1.0, "models": [example.NAME], "support": {"Evaluate": True}}
+        reply["outputSizes"] = [len(example.SENSORS)]
+        if self.path == "/Evaluate":
+            reply["output"] = example.Rod(example.NAME)(json.loads(body)["input"], {})
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(json.dumps(reply).encode())
+
+    do_GET = do_POST
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def server(monkeypatch):
+    monkeypatch.setattr(example, "PAUSES", (0, 0), raising=False)
+    with HTTPServer(("127.0.0.1", 0), Flaky) as server:
+        server.fails, server.url = lambda path: False, f"http://127.0.0.1:{server.server_port}"
+        thread = threading.Thread(target=server.serve_forever, args=(0.01,))
+        thread.start()
+        yield server
+        server.shutdown()
+        thread.join()
+
+
+@pytest.mark.parametrize("path", ["/Info", "/OutputSizes", "/Evaluate"])
+def test_one_500_changes_nothing(server, path):
+    once = iter([True])
+    server.fails = lambda asked: asked == path and next(once, False)
+    field = np.linspace(0, 1, example.N_CELLS)
+    found = example.RemoteModel(server.url, example.NAME)(field)
+    np.testing.assert_array_equal(found, example.temperature(field))
+
+
+def test_a_failed_solve_is_rejected_but_a_failed_server_stops_the_run(server):
+    forward = example.RemoteModel(server.url, example.NAME)
+    model = example.build_model(forward, np.zeros(forward.n_outputs))
+    logp, point = model.compile_logp(mode="FAST_COMPILE"), model.initial_point()
+    assert np.isfinite(logp(point))
+    server.fails = lambda path: path == "/Evaluate"
+    assert not np.isfinite(logp(point))
+    server.fails = lambda path: True
+    with pytest.raises(requests.RequestException):
+        logp(point)
 
 
 def test_rod_matches_the_exact_solution():
