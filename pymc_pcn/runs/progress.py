@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from importlib import import_module
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
@@ -40,19 +42,34 @@ def show_progress(
         bars.add_task(label(chain, at), total=total, completed=min(at, total))
         for chain, at in enumerate(done)
     ]
-    live = console.is_terminal or console.is_jupyter
+    # Rich's live display needs ipywidgets in a notebook. An output updated in place does not.
+    output = _notebook_output(bars) if console.is_jupyter else None
+    live = output is not None or (console.is_interactive and not console.is_jupyter)
     shown_at = time.monotonic()
+
+    def show() -> None:
+        if output is not None:
+            output.update(bars.make_tasks_table(bars.tasks))
+        elif live:
+            bars.refresh()
+        else:  # a batch job's log, where a bar would show only at the end
+            lines = [f"{task.description} {task.completed}/{total}" for task in bars.tasks]
+            print("; ".join(lines), flush=True)
 
     def update(chain: int, iteration: int) -> None:
         nonlocal shown_at
         bars.update(tasks[chain], completed=iteration, description=label(chain, iteration))
         if time.monotonic() - shown_at >= (0.2 if live else LOG_SECONDS):
             shown_at = time.monotonic()
-            if live:
-                bars.refresh()
-            else:  # a batch job's log, where a bar would show only at the end
-                lines = [f"{task.description} {task.completed}/{total}" for task in bars.tasks]
-                print("; ".join(lines), flush=True)
+            show()
 
-    with bars:
+    with nullcontext() if console.is_jupyter else bars:
         yield update
+    if console.is_jupyter:
+        show()
+
+
+def _notebook_output(bars: Progress) -> Any:
+    """A handle on a new output of the running cell, or None if there is no cell."""
+    display = import_module("IPython.display").display  # optional, and partly untyped
+    return display(bars.make_tasks_table(bars.tasks), display_id=True)
