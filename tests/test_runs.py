@@ -5,6 +5,7 @@ import pickle
 import shutil
 import tracemalloc
 from functools import partial
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -233,7 +234,9 @@ def test_state_survives_with_its_types_and_bits(tmp_path):
 @pytest.mark.parametrize(
     ("kwargs", "error", "message"),
     [
-        ({"target_accept": 0.9}, TypeError, "does not take 'target_accept'"),
+        ({"target_accept": 0.9}, TypeError, r"take 'target_accept'.*PCN_MV\(target_accept="),
+        ({"substeps": 4}, TypeError, r"PCN_MV\(substeps="),
+        ({"nuts_sampler": "nutpie"}, TypeError, "Only PyMC's own NUTS"),
         ({"return_inferencedata": False}, TypeError, "use pm.sample"),
         ({"idata_kwargs": {"prior": {}}}, TypeError, "does not take .'prior'"),
         ({"executor": "slurm"}, TypeError, "Executor or a dask"),
@@ -247,6 +250,59 @@ def test_bad_arguments(kwargs, error, message, tmp_path):
     with pytest.raises(error, match=message):
         run(*walk(), checkpoint=tmp_path / "run", **kwargs)
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("initvals", "message"),
+    [
+        ({"f": np.ones(5)}, r"'f', which is not a free.*values to \['f_coeffs'\]"),
+        ([{"f_coeffs": np.ones(3)}, {"total": 1.0}], "'total', which is not a free"),
+        ({"y": np.ones(5)}, "'y', which is not a free.*Choose from"),
+        ({"shift": 1.0}, "'shift', which is not a free"),
+        ({"nois": 1.0}, "'nois', which is not a free.*'noise'"),
+    ],
+)
+def test_initvals_that_would_be_ignored(small, initvals, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        run(*small, initvals=initvals, checkpoint=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_initvals_by_variable_and_on_the_model():
+    model = small_model()
+    with pytest.raises(ValueError, match="'f', which is not a free"):
+        run(model, None, initvals={model["f"]: np.ones(5)})
+    model.set_initval(model["f"], np.ones(5))
+    with pytest.raises(ValueError, match="'f', which is not a free"):
+        run(model, None)
+
+
+def test_initvals_may_be_a_whole_point(small):
+    free = {small[0]["f_coeffs"]: np.ones(3), "noise_log__": np.array(0.0)}
+    whole = free | {"f": np.ones(5), "total": 5.0}
+    assert_same(run(*small, initvals=[whole, None]), run(*small, initvals=[free, None]))
+
+
+@pytest.mark.slow
+def test_progress_in_a_notebook_without_ipywidgets():
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    code = (
+        "import sys, time; sys.modules['ipywidgets'] = None\n"
+        "from tests.runs_support import run, walk\n"
+        "run(*walk(lambda: time.sleep(0.02)), progressbar=True);"
+    )
+    notebook, shown = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]), []
+
+    class Client(nbclient.NotebookClient):
+        def process_message(self, msg, *args):
+            shown.append(msg["content"].get("data", {}).get("text/plain", ""))
+            return super().process_message(msg, *args)
+
+    Client(notebook, resources={"metadata": {"path": Path(__file__).parents[1]}}).execute()
+    outputs = notebook.cells[0].outputs
+    (bars,) = [output["data"]["text/plain"] for output in outputs if "data" in output]
+    assert "Chain 1: done" in bars and "ipywidgets" not in str(outputs)
+    assert any("Chain 0: done" in text and "Chain 1: done" not in text for text in shown)
 
 
 def test_runs_that_could_not_resume_are_refused(tmp_path):

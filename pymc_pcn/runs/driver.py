@@ -21,6 +21,7 @@ from pymc_pcn.runs.fingerprint import fingerprint
 from pymc_pcn.runs.progress import show_progress
 from pymc_pcn.runs.refusals import check_same_run
 from pymc_pcn.runs.result import Labels, build_result, check_convergence
+from pymc_pcn.steps.options import Options
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -96,6 +97,7 @@ def sample(
     model = pm.modelcontext(model)
     if not model.free_RVs:
         raise ValueError("The model has no free variables, so there is nothing to sample.")
+    plan.check_initvals(model, initvals)
     executor = None if executor is None else executors.as_executor(executor)
     if mp_ctx is None or isinstance(mp_ctx, str):
         mp_ctx = multiprocessing.get_context(mp_ctx)
@@ -180,11 +182,22 @@ def _check_keywords(unsupported: dict, idata_kwargs: dict, interval: float) -> N
     if unsupported.get("return_inferencedata") is True:
         del unsupported["return_inferencedata"]
     if unsupported:
-        raise TypeError(
-            f"pymc_pcn.sample does not take {', '.join(map(repr, unsupported))}. Give a step's "
-            "options to the step, as in step=pm.NUTS(target_accept=0.9); for the rest use "
-            "pm.sample."
-        )
+        advice = "For other keywords of pm.sample, use pm.sample."
+        if options := [key for key in unsupported if key in Options.__dataclass_fields__]:
+            given = ", ".join(f"{key}=..." for key in options)
+            advice = f"Give a step's options to the step, as in step=pymc_pcn.PCN_MV({given})."
+            if "target_accept" in options:
+                advice += (
+                    " Its default target suits it, and the 0.9 usual for NUTS would slow it down. "
+                    "For NUTS, give pm.NUTS(vars, target_accept=...) in `step`."
+                )
+        elif unsupported.keys() & {"nuts_sampler", "nuts_sampler_kwargs", "nuts"}:
+            advice = (
+                "Only PyMC's own NUTS runs here or beside this package's steps. Leave that out, "
+                "and give any options to pm.NUTS(vars, ...) in `step`."
+            )
+        names = ", ".join(map(repr, unsupported))
+        raise TypeError(f"pymc_pcn.sample does not take {names}. {advice}")
     if unknown := sorted(idata_kwargs.keys() - _IDATA_KEYS):
         raise TypeError(f"`idata_kwargs` does not take {unknown}, only {sorted(_IDATA_KEYS)}.")
     if not isinstance(interval, numbers.Real) or not interval >= 0:

@@ -1,6 +1,6 @@
 """From the arguments of `sample` to steps, starting points and outputs, as in `pm.sample`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import pytensor
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep
-from pymc.util import get_random_generator, is_transformed_name
+from pymc.util import get_random_generator, get_untransformed_name, is_transformed_name
+from pytensor.graph import ancestors
 
 from pymc_pcn.runs import protocol
 from pymc_pcn.runs.chain import Point
@@ -34,6 +35,34 @@ def describe_seed(random_seed: Any) -> dict[str, Any]:
 def chain_generators(seed: dict[str, Any], chains: int) -> list[np.random.Generator]:
     kind = protocol.bit_generator(seed["bit_generator"])
     return np.random.Generator(kind(np.random.SeedSequence(**seed["sequence"]))).spawn(chains)
+
+
+def check_initvals(model: Any, initvals: Any) -> None:
+    """Refuse a starting value that PyMC would ignore: it reads only those of free variables."""
+
+    def variable(key: Any) -> Any:
+        if not isinstance(key, str):
+            return key
+        name = get_untransformed_name(key) if is_transformed_name(key) else key
+        return model.named_vars.get(model.name_for(name), model.named_vars.get(name))
+
+    preset = [var for var, value in model.rvs_to_initial_values.items() if value is not None]
+    for values in [initvals] if initvals is None or isinstance(initvals, Mapping) else initvals:
+        given = {key: variable(key) for key in [*preset, *(values or ())]}
+        for key, var in given.items():
+            if var in model.free_RVs:
+                continue
+            remedy = f"Choose from {[rv.name for rv in model.free_RVs]}."
+            if var in model.deterministics:
+                inputs = set(ancestors([var], blockers=model.free_RVs)) - set(given.values())
+                missing = [rv.name for rv in model.free_RVs if rv in inputs]
+                if not missing:
+                    continue  # nothing is lost, as with find_MAP's result or an earlier draw
+                remedy = f"Give values to {missing}, from which it is computed, or leave it out."
+            raise ValueError(
+                f"`initvals` or set_initval names {str(key)!r}, which is not a free variable of "
+                f"the model, so its value would be ignored. {remedy}"
+            )
 
 
 def steps_and_starts(
