@@ -70,7 +70,7 @@ def test_a_result_outlives_an_extension_and_a_change_of_directory(duplicate, tmp
 
 def test_a_loaded_result_needs_no_folder(tmp_path):
     idata = run(*walk(), checkpoint=tmp_path / "run")
-    idata.load()
+    idata = idata.load()
     shutil.rmtree(tmp_path / "run")
     assert_same(pickle.loads(pickle.dumps(idata)), run(*walk()))
 

@@ -83,7 +83,7 @@ class _LazyDraws(BackendArray):
         return CheckpointError(
             f"This result reads its draws from {self.array.path}, which {cause}: the checkpoint "
             "was deleted, moved, replaced or damaged. Put it back, or open it where it is now with "
-            "pymc_pcn.sample. To free a result from its folder, load() it or use to_netcdf first."
+            "pymc_pcn.sample. A result needs no folder after idata = idata.load()."
         )
 
     def __getitem__(self, key: Any) -> np.ndarray:
