@@ -10,7 +10,8 @@ import xarray as xr
 
 from pymc_pcn import convergence, results
 from pymc_pcn.convergence import Unmixed
-from pymc_pcn.results import NEGLIGIBLE_FAILURES, SUFFIX, ModeSummary, Stats
+from pymc_pcn.results import SUFFIX, ModeSummary, Stats
+from pymc_pcn.steps.failures import NEGLIGIBLE_FAILURES
 
 MIN_DRAWS = 100
 MAX_TAIL = 50

@@ -11,8 +11,6 @@ import xarray as xr
 SUFFIX = "_coeffs"
 #: How pm.gp.Latent, HSGP and HSGPPeriodic name their coefficients.
 GP_SUFFIXES = ("_rotated_", "_hsgp_coeffs", "_hsgp_coeffs_")
-#: Failed evaluations matter when they exceed this share of the evaluations after tuning.
-NEGLIGIBLE_FAILURES = 1e-3
 N_LEADING = 8
 _VALUES_AT_ONCE = 2**18
 SAMPLE_DIMS = ("chain", "draw")

@@ -290,3 +290,11 @@ def test_failures_after_tuning_give_the_caller_one_warning(run, cores, edge, n_w
         )  # fmt: skip
     assert idata.sample_stats["n_failed"].sum() > 0
     assert sum("cuts off" in str(warning.message) for warning in caught) == n_warnings
+
+
+def test_a_step_can_be_made_after_predictive_sampling():
+    model = scaled_effect().model
+    idata = sample(model, pcn.PCN_MV(model=model, **PYTHON_ROUTE), draws=3, tune=0)
+    pm.sample_posterior_predictive(idata, model=model, progressbar=False, **PYTHON_ROUTE)
+    again = sample(model, pcn.PCN_MV(model=model, **PYTHON_ROUTE), draws=3, tune=0)
+    np.testing.assert_array_equal(table(again, "x"), table(idata, "x"))

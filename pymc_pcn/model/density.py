@@ -15,11 +15,17 @@ TOLERANCE = 0.02  # a smaller error in a log-density would take some 10⁴ effec
 N_PERTURBATIONS = 4
 
 
+def terms_of(model: pm.Model) -> list[Variable]:
+    """Each once: posterior predictive sampling in PyMC 5 lists the observed variables twice."""
+    return list(dict.fromkeys([*model.basic_RVs, *model.potentials]))
+
+
 class ModelDensity:
     """Those `terms` of ``model.logp`` that read the given variables."""
 
     def __init__(self, model: pm.Model, variables: Sequence[Variable]) -> None:
-        owners, terms = [*model.basic_RVs, *model.potentials], model.logp(sum=False)
+        owners = terms_of(model)
+        terms = model.logp(owners, sum=False)
         read = descendants([model.rvs_to_values[rv] for rv in variables], terms)
         self.terms = {
             owner: (term.values if has_dims(term) else term).sum()

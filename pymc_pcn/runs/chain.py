@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_pcn.runs import protocol
 from pymc_pcn.runs.draws import Column
+from pymc_pcn.steps.failures import Alarm
 
 BATCH_BYTES = 2**22
 BATCH_SECONDS = 0.5
@@ -51,6 +52,8 @@ class Batch:
     values: list[np.ndarray]
     #: The state at `stop`, when a checkpoint is due.
     state: ChainState | None = None
+    #: They warn the caller on arriving from a worker.
+    alarms: list[Alarm] = field(default_factory=list)
 
 
 @dataclass
@@ -132,7 +135,7 @@ class Sampler:
                 saved_at, pending = time.monotonic(), 0
 
     def _advance(self, state: ChainState, deadline: float) -> Batch:
-        began, start = time.monotonic(), state.iteration
+        began, start, alarms = time.monotonic(), state.iteration, []
         tuning = start < self.tune
         columns = self.columns if self.warmup or not tuning else []
         room = BATCH_BYTES // max(sum(column.nbytes for column in columns), 1)
@@ -144,6 +147,7 @@ class Sampler:
             state.point, stats = self.step.step(state.point)
             state.iteration += 1
             log_warning_stats(stats)
+            alarms += [record for record in stats if isinstance(record, Alarm)]
             if columns or not tuning:
                 values = self.evaluate(state.point)
                 for column, buffer in zip(columns, buffers, strict=True):
@@ -158,8 +162,8 @@ class Sampler:
             if time.monotonic() >= deadline:
                 break
         state.seconds += time.monotonic() - began
-        count = state.iteration - start
-        return Batch(state.chain, start, state.iteration, [buffer[:count] for buffer in buffers])
+        stored = [buffer[: state.iteration - start] for buffer in buffers]
+        return Batch(state.chain, start, state.iteration, stored, alarms=alarms)
 
 
 def _accumulate(moments: dict[str, list], name: str, value: np.ndarray, count: int) -> None:

@@ -16,6 +16,7 @@ from pytensor.compile.mode import Mode
 from pytensor.tensor.random.basic import BernoulliRV
 from pytensor.tensor.random.type import RandomType
 
+from pymc_pcn.model.density import terms_of
 from pymc_pcn.runs.chain import Point
 
 # Distances from the starting point. The nearer ones still tell when a solver fails farther out.
@@ -76,7 +77,7 @@ class _Probe:
 
     def __init__(self, model: Any, outputs: dict[str, Any], start: Point) -> None:
         self.model, self.start = model, start
-        terms = model.basic_RVs + model.potentials
+        terms = terms_of(model)
         self.names = [f"the log-density of {term.name!r}" for term in terms]
         self.n_terms = len(terms)
         self.names += [f"the value of {name!r}" for name in outputs]
