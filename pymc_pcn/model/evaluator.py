@@ -33,7 +33,7 @@ _UFUNCS: dict[type, np.ufunc] = {
 # PyTensor would run these in a Python loop over the entries.
 _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
     scalar.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
-    scalar.Second: lambda like, x: np.broadcast_arrays(like, x)[1].copy(),
+    scalar.Second: lambda like, x: np.full(np.broadcast(like, x).shape, x),
     scalar.Cast: lambda x: x,
     scalar.Identity: lambda x: x,
     scalar.Softplus: lambda x: np.logaddexp(0, x),
