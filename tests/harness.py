@@ -5,12 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 from scipy import stats
-from scipy.spatial import distance
 
 import pymc_pcn as pcn
-from examples.diagnostics import effective_size
+from tests.moments import (  # noqa: F401
+    FALSE_ALARM_RATE,
+    assert_moments,
+    effective_size,
+    linear_posterior,
+    matern,
+    mean_and_error,
+    weighted_moments,
+)
 
-FALSE_ALARM_RATE = 1e-4  # for each check of a correct sampler
 PYTHON_ROUTE = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
@@ -31,44 +37,14 @@ def sample(model, step, draws=3000, tune=400, chains=1, seed=1, **keywords):
     )  # fmt: skip
 
 
+def posterior_of(step):
+    return step._live_chain().engine.posterior
+
+
 def table(idata, name):
     """Draws as (chain, draw, value)."""
     values = np.asarray(idata.posterior[name].values, dtype=float)
     return values.reshape(*values.shape[:2], -1)
-
-
-def mean_and_error(draws):
-    """The mean of each value, its Monte Carlo standard error, and the effective size."""
-    size = effective_size(draws)
-    return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / np.sqrt(size), size
-
-
-def functionals(covariance):
-    """Each value, and what sees correlations: first and second differences, and projections."""
-    identity = np.eye(len(covariance))
-    differences = [np.diff(identity, order, axis=0) for order in (1, 2)]
-    projections = np.random.default_rng(0).normal(size=(6, len(covariance)))
-    rows = np.vstack(
-        [identity, *(rows[:: 1 + len(rows) // 16] for rows in differences), projections]
-    )
-    variances = np.einsum("ij,jk,ik->i", rows, covariance, rows)
-    return rows[variances > 1e-9 * covariance.max()]
-
-
-def assert_moments(draws, mean, variance, least_ess=150, errors=(0, 0), label=""):
-    """`errors` are those of the two true moments, if they were sampled too."""
-    if np.ndim(variance) == 2:
-        rows = functionals(variance)
-        draws, mean, variance = draws @ rows.T, rows @ mean, np.diag(rows @ variance @ rows.T)
-    mean, variance = np.ravel(mean), np.ravel(variance)
-    limit = stats.t.isf(FALSE_ALARM_RATE / (4 * mean.size), df=least_ess)
-    checks = (("mean", draws, mean), ("variance", (draws - mean) ** 2, variance))
-    for (moment, values, truth), other in zip(checks, errors, strict=True):
-        estimate, error, size = mean_and_error(values)
-        # A chain that barely moves would have errors wide enough to pass anything.
-        assert size.min() >= least_ess, f"{label} mixes too slowly: ESS {size.min():.0f}"
-        score = np.abs(estimate - truth) / np.hypot(error, other)
-        assert score.max() < limit, f"the {moment} of {label} is {score.max():.1f} errors off"
 
 
 def check(case, make_step, least_ess=150, **keywords):
@@ -88,23 +64,6 @@ def assert_same_posterior(idata, other, names):
         variance, variance_error, _ = mean_and_error((draws - mean) ** 2)
         errors = mean_error, variance_error
         assert_moments(table(idata, name), mean, variance, errors=errors, label=name)
-
-
-def linear_posterior(mean, covariance, operator, y, noise):
-    """The mean and covariance of x ~ N(mean, covariance) given y ~ N(operator x, noise²)."""
-    spread = operator @ covariance @ operator.T + noise**2 * np.eye(len(y))
-    gain = np.linalg.solve(spread, operator @ covariance).T
-    return mean + gain @ (y - operator @ mean), covariance - gain @ operator @ covariance
-
-
-def matern(points, nu, ls):
-    """The Matérn covariance of points, in NumPy: no truth here comes from one of our bases."""
-    points = np.reshape(points, (len(points), -1))
-    r = distance.cdist(points, points) / ls
-    if nu == np.inf:
-        return np.exp(-(r**2) / 2)
-    r = r * np.sqrt(2 * nu)
-    return {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[nu] * np.exp(-r)
 
 
 def conjugate(basis=None, covariance=None, noise=0.6, through=None):
@@ -137,14 +96,6 @@ def by_quadrature(likelihood, log_likelihood, half_width=7.0, may_fail=False):
     fields = mean + coeffs * np.sqrt(eigenvalues) @ vectors.T
     log_weights = log_likelihood(fields) - (coeffs**2).sum(axis=1) / 2
     return Case(model, {"f": weighted_moments(fields, log_weights, jointly=True)}, may_fail)
-
-
-def weighted_moments(values, log_weights, jointly=False):
-    weights = np.exp(log_weights - log_weights.max())
-    weights /= weights.sum()
-    mean = weights @ values
-    shifts = values - mean
-    return mean, shifts.T * weights @ shifts if jointly else weights @ shifts**2
 
 
 def skewed():

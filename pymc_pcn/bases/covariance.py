@@ -13,7 +13,8 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.math import Dot
 
-from pymc_pcn.bases.graphs import random_parameters, shape_of, typical
+from pymc_pcn.bases.symbolic import random_parameters, shape_of, typical
+from pymc_pcn.compat.tensors import FACTORS, factors_of
 
 # White noise of up to this variance is there to keep a matrix definite, and may be lost.
 JITTER = 1e-5
@@ -23,7 +24,7 @@ def parts(cov: Any) -> Iterator[Any]:
     """Yield `cov` and every kernel, number and array from which it is built."""
     yield cov
     inner = [getattr(cov, name) for name in ("cov_func", "kernel") if hasattr(cov, name)]
-    for part in [*getattr(cov, "_factor_list", ()), *inner]:
+    for part in [*factors_of(cov), *inner]:
         yield from parts(part)
 
 
@@ -41,14 +42,14 @@ def holds_array(cov: Any) -> bool:
 def terms(cov: Any) -> list[Any]:
     """Return the terms of each sum in a kernel or a graph, each with what multiplies it."""
     if type(cov) is gp.Add:
-        return [term for part in cov._factor_list for term in terms(part)]
+        return [term for part in factors_of(cov) for term in terms(part)]
     if isinstance(cov, TensorVariable) and cov.owner and cov.owner.op == pt.add:
         return [term for part in cov.owner.inputs for term in terms(part)]
     found = []
     if type(cov) in (gp.Prod, gp.Kron):
-        for i, factor in enumerate(factors := list(cov._factor_list)):
+        for i, factor in enumerate(factors := factors_of(cov)):
             if isinstance(factor, gp.BaseCovariance) and len(inner := terms(factor)) > 1:
-                found += [("_factor_list", [*factors[:i], t, *factors[i + 1 :]]) for t in inner]
+                found += [(FACTORS, [*factors[:i], t, *factors[i + 1 :]]) for t in inner]
     elif type(cov) in (gp.ScaledCov, gp.WarpedInput, gp.Exponentiated):
         name = "kernel" if type(cov) is gp.Exponentiated else "cov_func"
         found = [(name, term) for term in terms(getattr(cov, name)) if callable(term)]

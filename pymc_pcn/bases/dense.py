@@ -14,7 +14,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.covariance import JITTER, accurate, has_own_code, holds_array, terms
-from pymc_pcn.bases.graphs import (
+from pymc_pcn.bases.matrix import MatrixBasis, canonical
+from pymc_pcn.bases.symbolic import (
     as_floatX,
     evaluate,
     is_constant,
@@ -23,7 +24,7 @@ from pymc_pcn.bases.graphs import (
     shape_of,
     typical,
 )
-from pymc_pcn.bases.matrix import MatrixBasis, canonical
+from pymc_pcn.compat.tensors import factors_of
 
 # Fraction of the mean variance added to the diagonal before a Cholesky factorisation.
 NUGGET = {"float64": 1e-8, "float32": 1e-4}
@@ -257,7 +258,7 @@ def _origin(cov: BaseCovariance, points: np.ndarray | TensorVariable) -> Any:
 
 def _ignores_shifts(cov: Any) -> bool:
     if isinstance(cov, gp.Combination):
-        kernels = (term for term in cov._factor_list if isinstance(term, BaseCovariance))
+        kernels = (term for term in factors_of(cov) if isinstance(term, BaseCovariance))
         return all(map(_ignores_shifts, kernels))
     return isinstance(cov, gp.Stationary | gp.Constant | gp.WhiteNoise)
 

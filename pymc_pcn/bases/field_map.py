@@ -139,14 +139,14 @@ class FieldMap:
             fields[..., term.outputs] += term.push(coeffs)
         return fields
 
-    def adjoint(self, fields: np.ndarray, memo: dict | None = None) -> np.ndarray:
-        """``Bᵀ @ field`` for each row. Reuse one ``memo`` for one batch under several maps."""
+    def adjoint(self, fields: np.ndarray, cache: dict | None = None) -> np.ndarray:
+        """``Bᵀ @ field`` for each row. Reuse one ``cache`` for one batch under several maps."""
         coeffs = np.zeros((*fields.shape[:-1], self.n_modes))
-        memo = {} if memo is None else memo
+        cache = {} if cache is None else cache
         for position, term in enumerate(self.terms if fields.size else ()):
-            if position not in memo or memo[position][0] != term.stages:
-                memo[position] = term.stages, term.pull_unscaled(fields)
-            coeffs[..., term.inputs] += memo[position][1] * term.scale
+            if position not in cache or cache[position][0] != term.stages:
+                cache[position] = term.stages, term.pull_unscaled(fields)
+            coeffs[..., term.inputs] += cache[position][1] * term.scale
         return coeffs
 
     @cached_property

@@ -18,9 +18,9 @@ from pymc_pcn.bases import checks
 from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.covariance import JITTER, has_own_code, parts, terms
 from pymc_pcn.bases.fourier import DENSE_NODES, FourierAxis, FourierTransform
-from pymc_pcn.bases.graphs import as_floatX, safe_sqrt, typical
 from pymc_pcn.bases.linear_map import LinearMap
 from pymc_pcn.bases.stationary import StationaryKernel
+from pymc_pcn.bases.symbolic import as_floatX, safe_sqrt, typical
 from pymc_pcn.bases.torus import Torus, fast_length, pad_until, watched
 
 _OUTSIDE = (

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.numpy_op import NumPyOp
@@ -52,11 +51,6 @@ class LinearMap(NumPyOp):
 
     def pushforward(self, inputs: Sequence, outputs: Sequence, tangents: Sequence) -> list:
         return [self(tangents[0])]
-
-    if not hasattr(Op, "pushforward"):  # PyTensor 2
-
-        def R_op(self, inputs: Sequence, tangents: Sequence) -> list:
-            return [None if tangents[0] is None else self(tangents[0])]
 
     def __str__(self) -> str:
         return f"LinearMap{{{type(self.transform).__name__}{'.T' if self.transposed else ''}}}"

@@ -7,7 +7,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.checks import array_or_graph
-from pymc_pcn.bases.graphs import as_floatX, is_constant, safe_sqrt, shape_of
+from pymc_pcn.bases.symbolic import as_floatX, is_constant, safe_sqrt, shape_of
 
 _LARGEST_GROUP = 64  # larger ones, as for white noise, are left as they come
 

@@ -11,8 +11,8 @@ from scipy import special
 from scipy.sparse.linalg import eigsh
 
 from pymc_pcn.bases import checks
-from pymc_pcn.bases.graphs import is_constant, shape_of
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
+from pymc_pcn.bases.symbolic import is_constant, shape_of
 
 _DEFAULT_RANK = 256
 _MAX_TRUNCATION = 0.05

@@ -7,13 +7,13 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
-from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.tensor import TensorVariable
 
+from pymc_pcn.compat.tensors import DifferentiableOp, vectorize_node
 
-class NumPyOp(Op):
+
+class NumPyOp(DifferentiableOp):
     """An Op from one float64 array to another, which treats leading axes as a batch."""
 
     def compute(self, x: np.ndarray) -> np.ndarray:
@@ -45,11 +45,8 @@ class NumPyOp(Op):
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         return [self.vjp(inputs[0], cotangents[0])]
 
-    if not hasattr(Op, "pullback"):  # PyTensor 2
-        L_op = pullback
 
-
-@_vectorize_node.register(NumPyOp)
+@vectorize_node.register(NumPyOp)
 def _vectorize(op: NumPyOp, node: Apply, x: TensorVariable) -> Apply:
     return op.make_node(x)
 

@@ -10,7 +10,8 @@ from pymc.gp import cov as gp
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.covariance import accurate, holds_array
-from pymc_pcn.bases.graphs import interpret, is_constant, random_parameters, starting_point
+from pymc_pcn.bases.symbolic import interpret, is_constant, random_parameters, starting_point
+from pymc_pcn.compat.tensors import factors_of
 
 _PRIOR_DRAWS = 100
 # A grid is padded for ranges up to this quantile of their prior.
@@ -110,9 +111,9 @@ def _has_density(cov: Any, n_axes: int) -> bool:
     """Whether ``cov.power_spectral_density`` exists and is right for a grid of `n_axes` axes."""
     # Trying the method is not enough: it takes an added constant for white noise.
     if isinstance(cov, gp.Add):
-        return all(_has_density(term, n_axes) for term in cov._factor_list)
+        return all(_has_density(term, n_axes) for term in factors_of(cov))
     if isinstance(cov, gp.Prod):
-        kernels = [term for term in cov._factor_list if isinstance(term, gp.BaseCovariance)]
+        kernels = [term for term in factors_of(cov) if isinstance(term, gp.BaseCovariance)]
         return len(kernels) == 1 and _has_density(kernels[0], n_axes)
     return (
         isinstance(cov, gp.Stationary)

@@ -5,23 +5,17 @@ z' = (1 - c) z + β ζ,    log ratio = Ψ(z) - Ψ(z').
 
 import numpy as np
 
-from pymc_pcn.kernels.lifted import (
-    Geometry,
-    Move,
-    PotentialFn,
-    Site,
-    contraction,
-    evaluate,
-    jitable,
-)
-from pymc_pcn.kernels.vectors import combine
+from pymc_pcn.kernels.transition import PSI, Move, State, contraction, evaluate
+from pymc_pcn.numerics.compiling import jitable
+from pymc_pcn.numerics.vectors import combine
+from pymc_pcn.references.geometry import Geometry, PotentialFn
 
 
 @jitable
 def propose(
-    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
-) -> tuple[float, int]:
+    here: State, there: State, move: Move, geometry: Geometry, potential: PotentialFn
+) -> float:
     combine(there.lifted, 1 - contraction(move.beta), here.lifted, move.beta, move.noise)
     if not evaluate(there, geometry, potential):
-        return np.nan, 1
-    return here.energy[1] - there.energy[1], 1
+        return -np.inf
+    return here.energy[PSI] - there.energy[PSI]

@@ -12,8 +12,10 @@ import math
 
 import numpy as np
 
-from pymc_pcn.kernels.lifted import Geometry, Move, PotentialFn, Site, evaluate, jitable, kick
-from pymc_pcn.kernels.vectors import copy, dot, rotate
+from pymc_pcn.kernels.transition import PSI, Move, State, evaluate, kick
+from pymc_pcn.numerics.compiling import jitable
+from pymc_pcn.numerics.vectors import copy, dot, rotate
+from pymc_pcn.references.geometry import Geometry, PotentialFn
 
 
 @jitable
@@ -24,17 +26,17 @@ def kinetic_gain(velocity: np.ndarray, size: float, force: np.ndarray) -> float:
 
 @jitable
 def propose(
-    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
-) -> tuple[float, int]:
+    here: State, there: State, move: Move, geometry: Geometry, potential: PotentialFn
+) -> float:
     sin, cos, angle = move.beta, math.sqrt(1 - move.beta * move.beta), math.asin(move.beta)
-    velocity, site, size, gain = move.noise, here, -angle / 2, 0.0
+    velocity, state, size, gain = move.noise, here, -angle / 2, 0.0
     copy(there.lifted, here.lifted)
-    for done in range(1, move.n_kicks + 1):
-        gain += kinetic_gain(velocity, size, site.force)
-        kick(velocity, size, site, geometry)
+    for _ in range(move.n_kicks):
+        gain += kinetic_gain(velocity, size, state.force)
+        kick(velocity, size, state, geometry)
         rotate(there.lifted, velocity, cos, sin)
         if not evaluate(there, geometry, potential):
-            return np.nan, done
-        site, size = there, -angle
+            return -np.inf
+        state, size = there, -angle
     gain += kinetic_gain(velocity, -angle / 2, there.force)
-    return here.energy[1] - there.energy[1] - gain, move.n_kicks
+    return here.energy[PSI] - there.energy[PSI] - gain

@@ -9,17 +9,10 @@ for any G that is a function of z.
 
 import numpy as np
 
-from pymc_pcn.kernels.lifted import (
-    Geometry,
-    Move,
-    PotentialFn,
-    Site,
-    contraction,
-    evaluate,
-    jitable,
-    kick,
-)
-from pymc_pcn.kernels.vectors import combine, fill, vectorised
+from pymc_pcn.kernels.transition import PSI, Move, State, contraction, evaluate, kick
+from pymc_pcn.numerics.compiling import jitable, vectorised
+from pymc_pcn.numerics.vectors import combine, fill
+from pymc_pcn.references.geometry import Geometry, PotentialFn
 
 
 @vectorised
@@ -32,20 +25,20 @@ def drift_term(z: np.ndarray, force: np.ndarray, z_end: np.ndarray, c: np.ndarra
 
 
 @jitable
-def log_ratio(here: Site, there: Site, c: np.ndarray) -> float:
+def log_ratio(here: State, there: State, c: np.ndarray) -> float:
     forward = drift_term(here.lifted, here.force, there.lifted, c)
     backward = drift_term(there.lifted, there.force, here.lifted, c)
-    return here.energy[1] - there.energy[1] + forward - backward
+    return here.energy[PSI] - there.energy[PSI] + forward - backward
 
 
 @jitable
 def propose(
-    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
-) -> tuple[float, int]:
+    here: State, there: State, move: Move, geometry: Geometry, potential: PotentialFn
+) -> float:
     c = contraction(move.beta)
     combine(there.lifted, 1 - c, here.lifted, move.beta, move.noise)
     kick(there.lifted, -c, here, geometry)
     if not evaluate(there, geometry, potential):
-        return np.nan, 1
+        return -np.inf
     fill(here.work, c)
-    return log_ratio(here, there, here.work), 1
+    return log_ratio(here, there, here.work)

@@ -10,17 +10,9 @@ In whitened coefficients it is pCNL with a step for each mode: with prior varian
 import numpy as np
 
 from pymc_pcn.kernels.langevin import log_ratio
-from pymc_pcn.kernels.lifted import (
-    Geometry,
-    Move,
-    PotentialFn,
-    Site,
-    contraction,
-    evaluate,
-    jitable,
-)
-from pymc_pcn.kernels.products import push
-from pymc_pcn.kernels.vectors import vectorised
+from pymc_pcn.kernels.transition import Move, State, contraction, evaluate
+from pymc_pcn.numerics.compiling import jitable, vectorised
+from pymc_pcn.references.geometry import Geometry, PotentialFn, push
 
 
 @vectorised
@@ -39,12 +31,12 @@ def _shift(
 
 @jitable
 def propose(
-    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
-) -> tuple[float, int]:
+    here: State, there: State, move: Move, geometry: Geometry, potential: PotentialFn
+) -> float:
     c = here.work
     _steps(c, contraction(move.beta), geometry.spectrum)
     _shift(there.lifted, here.lifted, here.force, move.noise, c)
     push(geometry.images, geometry.scales, there.lifted[: c.size], there.lifted[c.size :])
     if not evaluate(there, geometry, potential):
-        return np.nan, 1
-    return log_ratio(here, there, c), 1
+        return -np.inf
+    return log_ratio(here, there, c)

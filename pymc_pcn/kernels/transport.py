@@ -10,13 +10,15 @@ It is non-centred in directions where C is the prior's, and centred where the da
 
 import numpy as np
 
-from pymc_pcn.kernels.reference import Reference, stretch
+from pymc_pcn.references.measure import ReferenceMeasure
 
 
-def transport(coeffs: np.ndarray, start: Reference, end: Reference) -> tuple[np.ndarray, float]:
+def transport(
+    coeffs: np.ndarray, start: ReferenceMeasure | None, end: ReferenceMeasure | None
+) -> tuple[np.ndarray, float]:
     """ξ', and the part of the log ratio that comes from the coefficients' prior and Jacobian."""
-    if start is end:
+    if start is end or start is None or end is None:
         return coeffs, 0.0
-    moved = end.mean + stretch(end, stretch(start, coeffs - start.mean, -0.5), 0.5)
-    log_jacobian = (np.log(end.variances).sum() - np.log(start.variances).sum()) / 2
+    moved = end.colour(start.whiten(coeffs))
+    log_jacobian = end.log_determinant - start.log_determinant
     return moved, float(log_jacobian - (moved - coeffs) @ (moved + coeffs) / 2)

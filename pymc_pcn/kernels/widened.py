@@ -1,4 +1,4 @@
-"""pCN about a widened reference: the guard against tails that the reference misses.
+"""pCN about a widened reference: a defensive move, for tails that the reference misses.
 
 Far out in such a tail, a move toward the reference's centre is always rejected, and a move out
 there is never proposed. Here each variance d < 1 is widened to d / w with w = max(d, 1 / s²), so
@@ -11,13 +11,9 @@ by s² but not past the prior's. With a small β that is close to a random walk.
 import numpy as np
 
 from pymc_pcn.kernels import crank_nicolson
-from pymc_pcn.kernels.lifted import Geometry, Move, PotentialFn, Site, jitable
-from pymc_pcn.kernels.vectors import vectorised
-
-
-def noise_scales(variances: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """1 / sqrt(w), with a row for each width s. `Move.noise` must come scaled by these."""
-    return np.clip(variances, widths[:, None] ** -2.0, 1) ** -0.5
+from pymc_pcn.kernels.transition import Move, State
+from pymc_pcn.numerics.compiling import jitable, vectorised
+from pymc_pcn.references.geometry import Geometry, PotentialFn
 
 
 @vectorised
@@ -31,7 +27,7 @@ def _correction(excess: np.ndarray, width: float, z: np.ndarray, z_end: np.ndarr
 
 @jitable
 def propose(
-    here: Site, there: Site, move: Move, geometry: Geometry, potential: PotentialFn
-) -> tuple[float, int]:
-    log_ratio, n_evals = crank_nicolson.propose(here, there, move, geometry, potential)
-    return log_ratio + _correction(geometry.excess, move.width, here.lifted, there.lifted), n_evals
+    here: State, there: State, move: Move, geometry: Geometry, potential: PotentialFn
+) -> float:
+    log_ratio = crank_nicolson.propose(here, there, move, geometry, potential)
+    return log_ratio + _correction(geometry.excess, move.width, here.lifted, there.lifted)

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 
 from pymc_pcn.runs import codec
-from pymc_pcn.runs.chain import Batch, ChainState, Point
 from pymc_pcn.runs.draws import Column, DrawArray, write_metadata
-from pymc_pcn.runs.files import CheckpointError, damaged, locked, may_write, sync
+from pymc_pcn.runs.files import CheckpointError, damaged, locked, may_write, replacing, sync
+from pymc_pcn.runs.sampler import Batch, Bookmark, Point
 
 FORMAT = "pymc_pcn checkpoint"
-VERSION = 1
+VERSION = 2
 
 MANIFEST = "pymc_pcn.json"
 UNFINISHED = "pymc_pcn.new"
@@ -118,18 +118,21 @@ class Checkpoint:
     def create(self, run: dict[str, Any], columns: list[Column], starts: list[Point]) -> None:
         """Begin a run. The manifest appears last, so that half a beginning is no checkpoint."""
         self.clear()
-        run = {"id": uuid.uuid4().hex, **run, "columns": [asdict(column) for column in columns]}
-        self.run = json.loads(json.dumps(run))
-        manifest = {"format": FORMAT, "version": VERSION, "sha256": _digest(self.run)}
+        run = {"id": uuid.uuid4().hex, "began_in": VERSION, **run}
+        self.run = json.loads(json.dumps(run | {"columns": list(map(asdict, columns))}))
         draft = self.folder / UNFINISHED
-        draft.write_text(json.dumps({**manifest, "run": self.run}, indent=1) + "\n")
+        draft.write_bytes(self._manifest())
         sync(draft)
         (self.folder / STATE).mkdir()
         self._save("starts", {"points": starts})
         for chain in range(len(starts)):
-            self._save(f"chain-{chain}", {"state": vars(ChainState(chain)), "checksums": {}})
+            self._save(f"chain-{chain}", {"state": vars(Bookmark(chain)), "checksums": {}})
         os.replace(draft, self.folder / MANIFEST)
         sync(self.folder)
+
+    def _manifest(self) -> bytes:
+        manifest = {"format": FORMAT, "version": VERSION, "sha256": _digest(self.run)}
+        return (json.dumps({**manifest, "run": self.run}, indent=1) + "\n").encode()
 
     def clear(self) -> None:
         """Remove a run that has no draws, in an order that a kill at any point leaves usable."""
@@ -153,11 +156,11 @@ class Checkpoint:
     def starts(self) -> list[Point]:
         return self._load("starts")["points"]
 
-    def state(self, chain: int) -> ChainState:
+    def state(self, chain: int) -> Bookmark:
         """A chain's last saved state. Later draws are void, and `append` goes on from here."""
         contents = self._load(f"chain-{chain}")
         self._checksums[chain] = contents["checksums"]
-        return ChainState(**contents["state"])
+        return Bookmark(**contents["state"])
 
     def verify(self, chain: int) -> int:
         """Check every stored byte of a chain, and return how many iterations it has made."""
@@ -179,6 +182,10 @@ class Checkpoint:
                 f"The checkpoint {self.folder} is read-only, and has only {max(made, 0)} of the "
                 f"{draws} draws asked for. To go on, make it or a copy of it writable{fewer}."
             )
+        # Before any state of this version is saved, which an older release would misread.
+        if min(done) < tune + draws and (self.folder / MANIFEST).read_bytes() != self._manifest():
+            with replacing(self.folder / MANIFEST) as file:
+                file.write(self._manifest())
         lengths = dict.fromkeys(self.arrays(True), tune)
         lengths |= dict.fromkeys(self.arrays(False), max(draws, max(done) - tune))
         write_metadata(self.folder / DRAWS, lengths, self.run["chains"], coords)

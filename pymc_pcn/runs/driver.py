@@ -13,15 +13,16 @@ import numpy as np
 import pymc as pm
 from pymc.util import get_state_from_generator
 
-from pymc_pcn.runs import executors, plan, protocol
-from pymc_pcn.runs.chain import Point, Sampler, limited_blas
+from pymc_pcn.compat import step_methods
+from pymc_pcn.engine.options import Options
+from pymc_pcn.runs import arguments, executors
 from pymc_pcn.runs.checkpoint import Checkpoint, open_checkpoint
 from pymc_pcn.runs.draws import Column, make_columns
 from pymc_pcn.runs.fingerprint import fingerprint
+from pymc_pcn.runs.lazy_result import Labels, build_result, check_convergence
 from pymc_pcn.runs.progress import show_progress
 from pymc_pcn.runs.refusals import check_same_run
-from pymc_pcn.runs.result import Labels, build_result, check_convergence
-from pymc_pcn.steps.options import Options
+from pymc_pcn.runs.sampler import Point, Sampler, limited_blas
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -97,13 +98,13 @@ def sample(
     model = pm.modelcontext(model)
     if not model.free_RVs:
         raise ValueError("The model has no free variables, so there is nothing to sample.")
-    plan.check_initvals(model, initvals)
+    arguments.check_initvals(model, initvals)
     executor = None if executor is None else executors.as_executor(executor)
     if mp_ctx is None or isinstance(mp_ctx, str):
         mp_ctx = multiprocessing.get_context(mp_ctx)
     cores = cores or min(4, max((os.cpu_count() or 1) // 2, 1))
     transformed = idata_kwargs.get("include_transformed", False)
-    stored, moments, outputs = plan.choose_outputs(model, var_names, moments, transformed)
+    stored, moments, outputs = arguments.choose_outputs(model, var_names, moments, transformed)
 
     with ExitStack() as stack:
         folder = checkpoint
@@ -113,19 +114,20 @@ def sample(
         chains = int(chains or store.run.get("chains", max(2, cores)))
         tune = int(store.run.get("tune", 1000) if tune is None else tune)
         resumes_seed = store.run and random_seed is None
-        seed = store.run["seed"] if resumes_seed else plan.describe_seed(random_seed)
+        seed = store.run["seed"] if resumes_seed else arguments.describe_seed(random_seed)
         cores = min(cores, chains) if executor is None else 1
         threads = 1 if blas_cores == "auto" else blas_cores and max(blas_cores // cores, 1)
         stack.enter_context(limited_blas(threads))
 
-        rngs = plan.chain_generators(seed, chains)
+        rngs = arguments.chain_generators(seed, chains)
         seeds = [rng.integers(2**30) for rng in rngs]
-        step, starts = plan.steps_and_starts(model, step, initvals, seeds, compile_kwargs)
+        step = arguments.as_stored(step, store.run)
+        step, starts = arguments.steps_and_starts(model, step, initvals, seeds, compile_kwargs)
         asked = {
             "chains": chains,
             "tune": tune,
             "seed": seed,
-            "sampler": protocol.describe(step),
+            "sampler": step_methods.describe(step),
             "var_names": sorted(stored),
             "moments": sorted(moments),
             "warmup": not discard_tuned_samples,
@@ -133,7 +135,7 @@ def sample(
         if store.run:
             check_same_run(store, asked, model, outputs, starts, initvals is not None)
             starts = store.starts()
-        evaluate = plan.Evaluator(model, outputs)
+        evaluate = arguments.Evaluator(model, outputs)
         first = evaluate(starts[0])
         examples = {name: np.array(first[name]) for name in outputs}
         labels = Labels(model, examples, idata_kwargs.get("coords"), idata_kwargs.get("dims"))
@@ -175,7 +177,7 @@ def sample(
 
     if compute_convergence_checks and not quiet:
         check_convergence(groups, model)
-    return _with_densities(protocol.make_result(groups), model, idata_kwargs)
+    return _with_densities(step_methods.make_result(groups), model, idata_kwargs)
 
 
 def _check_keywords(unsupported: dict, idata_kwargs: dict, interval: float) -> None:
@@ -213,7 +215,7 @@ def _check_counts(least: int, **counts: Any) -> None:
 
 
 def _columns(examples: Point, labels: Labels, step: Any, draws: int) -> list[Column]:
-    stats, sources = plan.statistics(step)
+    stats, sources = arguments.statistics(step)
     stat_dims = {name: [f"{name}_dim_0"] * value.ndim for name, value in stats.items()}
     return [
         *make_columns("posterior", examples, labels.dims, {}, int(draws)),

@@ -21,8 +21,8 @@ from typing import Any
 
 import cloudpickle
 
-from pymc_pcn.runs.chain import Batch, ChainState, Sampler, compiling, limited_blas
 from pymc_pcn.runs.codec import size_of
+from pymc_pcn.runs.sampler import Batch, Bookmark, Sampler, compiling, limited_blas
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -32,7 +32,7 @@ RETRIES = 3
 TASK_BYTES = 2**24
 
 Batches = Generator[Batch, None, None]
-Loader = Callable[[int], ChainState]
+Loader = Callable[[int], Bookmark]
 
 
 class _Failure:
@@ -129,7 +129,7 @@ def in_processes(
             end(pipe)
 
 
-def _serve(payload: Sampler | bytes, state: ChainState, interval: float, pipe: Any) -> None:
+def _serve(payload: Sampler | bytes, state: Bookmark, interval: float, pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the caller, which then ends us
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     try:
@@ -163,7 +163,7 @@ class _Task:
     """A stretch of one chain. Running it twice gives the same draws."""
 
     run: str
-    state: ChainState
+    state: Bookmark
     seconds: float
     payload: bytes | None
 
@@ -176,7 +176,7 @@ def on_executor(
     losses = Counter[int]()
     running: dict[futures.Future, _Task] = {}
 
-    def submit(state: ChainState, seconds: float, with_model: bool) -> None:
+    def submit(state: Bookmark, seconds: float, with_model: bool) -> None:
         task = _Task(run, state, min(seconds, interval), payload if with_model else None)
         try:
             with warnings.catch_warnings():

@@ -16,8 +16,8 @@ from pytensor.compile.mode import Mode
 from pytensor.tensor.random.basic import BernoulliRV
 from pytensor.tensor.random.type import RandomType
 
-from pymc_pcn.model.density import terms_of
-from pymc_pcn.runs.chain import Point
+from pymc_pcn.graph.density import terms_of
+from pymc_pcn.runs.sampler import Point
 
 # Distances from the starting point. The nearer ones still tell when a solver fails farther out.
 _SCALES = (0.0, 0.05, 1.0)
@@ -53,9 +53,9 @@ def sketch(values: Any, tolerances: dict[str, float], relative: bool = True) -> 
     }
 
 
-def _agree(old: dict[str, Any], new: dict[str, Any]) -> bool:
+def _agree(old: dict[str, Any], new: dict[str, Any], slack: float) -> bool:
     same_form = old["shape"] == new["shape"] and old["sha256"] == new["sha256"]
-    return same_form and np.allclose(old["sums"], new["sums"], 0, old["tolerance"])
+    return same_form and np.allclose(old["sums"], new["sums"], 0, slack * old["tolerance"])
 
 
 def _variables(point: Point) -> dict[str, str]:
@@ -148,19 +148,25 @@ def data_difference(stored: dict[str, Any], model: Any) -> str | None:
 
 
 def values_difference(
-    stored: dict[str, Any], model: Any, outputs: dict[str, Any], stored_start: Point
+    stored: dict[str, Any],
+    model: Any,
+    outputs: dict[str, Any],
+    stored_start: Point,
+    slack: float = 1,
 ) -> str | None:
     probe = _Probe(model, outputs, stored_start)
     for index, old in enumerate(stored["probes"]):
-        if old is not None and (found := _difference(old, probe(index), "{}")):
+        if old is not None and (found := _difference(old, probe(index), "{}", slack)):
             return found
     return None
 
 
-def _difference(old: dict[str, Any], new: dict[str, Any], label: str) -> str | None:
+def _difference(
+    old: dict[str, Any], new: dict[str, Any], label: str, slack: float = 1
+) -> str | None:
     for name in {**old, **new}:
         if name not in old or name not in new:
             return f"{label.format(name)} has been {'added' if name in new else 'removed'}"
-        if not _agree(old[name], new[name]):
+        if not _agree(old[name], new[name], slack):
             return f"{label.format(name)} has changed"
     return None

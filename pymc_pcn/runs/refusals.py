@@ -1,13 +1,18 @@
 """Whether a call asks for the run that a checkpoint holds."""
 
+import logging
 from typing import Any
 
 import numpy as np
 
 from pymc_pcn.runs import fingerprint
-from pymc_pcn.runs.chain import Point
-from pymc_pcn.runs.checkpoint import Checkpoint
+from pymc_pcn.runs.checkpoint import VERSION, Checkpoint
 from pymc_pcn.runs.files import CheckpointError
+from pymc_pcn.runs.sampler import Point
+
+_log = logging.getLogger("pymc.pcn")
+
+BASIS_SLACK = 1000  # times the usual tolerance, for a basis that an earlier release rounded
 
 
 def check_same_run(
@@ -41,7 +46,15 @@ def check_same_run(
         refuse("different arguments", "discard_tuned_samples was True, so tuning is not stored")
     stored = checkpoint.starts()
     found = fingerprint.values_difference(run["model"], model, outputs, stored[0])
-    refuse("a different model or data", found)
+    has_basis = any(hasattr(field.tag, "basis") for field in model.deterministics)
+    if found and has_basis and run.get("began_in") != VERSION:
+        refuse(
+            "a different model or data",
+            fingerprint.values_difference(run["model"], model, outputs, stored[0], BASIS_SLACK),
+        )
+        _log.warning("Since an earlier release began this run, %s a little. It goes on.", found)
+    else:
+        refuse("a different model or data", found)
     for old, new in zip(stored, starts, strict=True) if has_initvals else ():
         for name in old:
             if not np.allclose(old[name], new[name], rtol=1e-6, atol=1e-9):

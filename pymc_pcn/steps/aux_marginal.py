@@ -1,7 +1,7 @@
 """The AuxMarginal step."""
 
 from pymc_pcn.kernels import marginal
-from pymc_pcn.kernels.run import Kernel
+from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.steps.families import PriorStep
 
 

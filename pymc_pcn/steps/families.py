@@ -6,11 +6,11 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_pcn.adaptation.online import Schedule
-from pymc_pcn.kernels.reference import Reference
-from pymc_pcn.model.evaluator import Point
-from pymc_pcn.steps.base import FunctionSpaceStep
-from pymc_pcn.steps.options import ADAPTATIONS, Adaptation, Options, Substeps
+from pymc_pcn.engine.options import ADAPTATIONS, Adaptation, Substeps
+from pymc_pcn.graph.evaluator import Point
+from pymc_pcn.references.eigen import Reference
+from pymc_pcn.steps.protocol import FunctionSpaceStep
+from pymc_pcn.tuning.schedule import Schedule
 
 
 class PriorStep(FunctionSpaceStep):
@@ -51,12 +51,8 @@ class PriorStep(FunctionSpaceStep):
         compile_kwargs: Mapping[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        options = Options(
-            *self._with_defaults(beta, target_accept),
-            substeps,
-            adapt_after_tuning,
-            finite_differences,
-        )
+        given = substeps, adapt_after_tuning, finite_differences
+        options = self._options_of(beta, target_accept, *given)
         super().__init__(vars, [], options, model, rng, initial_point, compile_kwargs, blocked)
 
 
@@ -100,24 +96,16 @@ class AdaptiveStep(FunctionSpaceStep):
     ) -> None:
         if adaptation not in ADAPTATIONS:
             raise ValueError(f"`adaptation` is {adaptation!r}. Choose one of {ADAPTATIONS}.")
-        options = Options(
-            *self._with_defaults(beta, target_accept),
-            substeps,
-            adapt_after_tuning,
-            finite_differences,
-            adaptation,
-            schedule,
-            deepcopy(reference),
-        )
+        given = substeps, adapt_after_tuning, finite_differences, adaptation, schedule
+        options = self._options_of(beta, target_accept, *given, deepcopy(reference))
         super().__init__(vars, hyper, options, model, rng, initial_point, compile_kwargs, blocked)
 
     @property
     def reference(self) -> Reference:
         """The reference of the last chain that ran in this process, to give to a new step."""
         chain = self._live_chain()
-        if chain.has_started:
-            reference = chain.reference()
-            return Reference(*deepcopy((reference.mean, reference.variances, reference.directions)))
+        if chain.values:
+            return deepcopy(chain.engine.reference())
         if self._options.adaptation == "fixed" and self._options.reference is not None:
             return deepcopy(self._options.reference)
         raise NotTunedError(

@@ -1,8 +1,8 @@
-"""The PCN step."""
+"""The pCN steps, whose moves need no gradient."""
 
 from pymc_pcn.kernels import crank_nicolson
-from pymc_pcn.kernels.run import Kernel
-from pymc_pcn.steps.families import PriorStep
+from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.steps.families import AdaptiveStep, PriorStep
 
 
 class PCN(PriorStep):
@@ -12,5 +12,16 @@ class PCN(PriorStep):
     """
 
     name = "pcn"
+    kernel = Kernel(crank_nicolson.propose)
+    default_target_accept = 0.234
+
+
+class PCN_MV(AdaptiveStep):
+    """pCN about a learnt mean and covariance. Its moves need no gradient.
+
+    See :class:`~pymc_pcn.steps.families.AdaptiveStep` for the keywords.
+    """
+
+    name = "pcn_mv"
     kernel = Kernel(crank_nicolson.propose)
     default_target_accept = 0.234

@@ -5,14 +5,15 @@ from contextlib import suppress
 import numpy as np
 import pymc as pm
 
-from pymc_pcn.model.evaluator import Infeasible, Point
-from pymc_pcn.steps.chain import Chain
+from pymc_pcn.graph.evaluator import Point
+from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.steps.model_chain import ModelChain
 
 N_TRIES = 20
 
 
 def start_chain(
-    chain: Chain, model: pm.Model, point: Point, is_tuning: bool, rng: np.random.Generator
+    chain: ModelChain, model: pm.Model, point: Point, is_tuning: bool, rng: np.random.Generator
 ) -> None:
     try:
         chain.follow(point, is_tuning, rng)
@@ -32,7 +33,7 @@ def _left_at_default(model: pm.Model, point: Point) -> set[str]:
     return {name for name in names if np.array_equal(point[name], default[name])}
 
 
-def _nearby(chain: Chain, point: Point, names: set[str], rng: np.random.Generator) -> Point:
+def _nearby(chain: ModelChain, point: Point, names: set[str], rng: np.random.Generator) -> Point:
     """Jitter as NUTS does, but the block in prior standard deviations, whatever its unit."""
     target, values = chain.target, {name: np.array(value) for name, value in point.items()}
     for name in sorted(names.intersection(target.hyper_names)):
@@ -42,5 +43,4 @@ def _nearby(chain: Chain, point: Point, names: set[str], rng: np.random.Generato
     for name, span in zip(target.block_names, target.spans, strict=True):
         if name in names:
             coeffs[span] = rng.uniform(-1, 1, span.stop - span.start)
-    block = target.colour(coeffs[None], values, context)
-    return values | {name: rows[0, ...] for name, rows in block.items()}
+    return values | target.values_of(coeffs, context)

@@ -1,1 +1,0 @@
-"""Learning a reference measure and step sizes. Arrays in, arrays out."""

@@ -1,0 +1,24 @@
+"""The public names."""
+
+# ruff: noqa: F401
+
+from pymc_pcn.bases.circulant import CirculantBasis
+from pymc_pcn.bases.dense import DenseBasis
+from pymc_pcn.bases.dna import DNABasis
+from pymc_pcn.bases.matern import Matern
+from pymc_pcn.bases.matrix import MatrixBasis
+from pymc_pcn.bases.mesh import MeshBasis
+from pymc_pcn.diagnostics.health import health
+from pymc_pcn.diagnostics.plots import plot_field, plot_modes, plot_tuning
+from pymc_pcn.priors.black_box import black_box
+from pymc_pcn.priors.conditional import conditional
+from pymc_pcn.priors.kl_prior import KLPrior
+from pymc_pcn.references.eigen import Reference
+from pymc_pcn.runs import sample
+from pymc_pcn.steps.aux_marginal import AuxMarginal
+from pymc_pcn.steps.inf_hmc import InfHMC
+from pymc_pcn.steps.pcn import PCN, PCN_MV
+from pymc_pcn.steps.pcn_langevin import PCNL, PCNL_V
+from pymc_pcn.tuning.schedule import Schedule
+
+__all__ = [name for name in dir() if not name.startswith("_")]

@@ -1,0 +1,1 @@
+"""What differs between versions of PyMC and PyTensor, and their private names."""

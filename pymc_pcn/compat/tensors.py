@@ -1,0 +1,46 @@
+"""Names of PyTensor and ``pm.gp`` that are private, or that differ between versions."""
+
+from typing import Any
+
+from pytensor.graph import Op
+from pytensor.graph.replace import _vectorize_node as vectorize_node  # noqa: F401
+from pytensor.link.numba.dispatch.basic import (  # noqa: F401
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
+
+try:
+    from pytensor.compile.rewriting import inline_ofg_node
+except ImportError:  # PyTensor 2
+    from pytensor.tensor.rewriting.ofg import inline_ofg_node  # noqa: F401
+
+FACTORS = "_factor_list"  # where a sum or product of covariance functions keeps its parts
+
+
+def factors_of(cov: Any) -> list[Any]:
+    return list(getattr(cov, FACTORS, ()))
+
+
+def stored_value(shared: Any) -> Any:
+    """The very object that a shared variable holds, which ``pm.set_data`` replaces."""
+    return shared.container.data
+
+
+def jitted(function: Any) -> Any:
+    """The Numba function inside one that PyTensor has compiled."""
+    return function.vm.jit_fn
+
+
+class DifferentiableOp(Op):
+    """Define `pullback`, and `pushforward` if wanted. PyTensor 2 calls them by other names."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list:
+            return self.pullback(inputs, outputs, cotangents)
+
+        def R_op(self, inputs: Any, tangents: Any) -> list:
+            if not hasattr(self, "pushforward"):
+                raise NotImplementedError
+            return [None] if tangents[0] is None else self.pushforward(inputs, None, tangents)

@@ -1,0 +1,1 @@
+"""Read a result, report on it, draw it."""

@@ -1,0 +1,1 @@
+"""One chain on a posterior, with no PyMC."""

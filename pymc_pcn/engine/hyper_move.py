@@ -1,0 +1,45 @@
+"""One Metropolis–Hastings move of the hyperparameters, carrying the coefficients along."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_pcn.kernels.transport import transport
+from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.references.coordinates import Position
+from pymc_pcn.tuning.learner import Fit
+
+
+class Visit(NamedTuple):
+    """A state or a proposal, as far as it could be evaluated."""
+
+    hyper: np.ndarray
+    context: Context | None = None
+    position: Position | None = None
+
+    @property
+    def log_density(self) -> float:
+        """Without the coefficients' prior; -inf if it failed."""
+        if self.context is None or self.position is None:
+            return -np.inf
+        value = self.context.log_prior - self.position.potential
+        return value if np.isfinite(value) else -np.inf
+
+
+def visit(hyper: np.ndarray, here: Position, fit: Fit, posterior: Posterior) -> tuple[Visit, float]:
+    """Go to `hyper`. Returns the log acceptance ratio too, but for the proposal's own density."""
+    old = posterior.context
+    try:
+        with np.errstate(all="ignore"):
+            new = posterior.condition(hyper, old)
+            if not np.isfinite(new.log_prior):
+                return Visit(hyper), -np.inf
+            ends = fit.under(old.field_map), fit.under(new.field_map)
+            coeffs, log_ratio = transport(here.coeffs, *ends)
+    except (Infeasible, np.linalg.LinAlgError):
+        return Visit(hyper), -np.inf
+    position = posterior.relocate(replace(here, coeffs=coeffs), new, posterior.hyper_needs_solve)
+    there = Visit(hyper, new, position)
+    return there, log_ratio + there.log_density - old.log_prior + here.potential

@@ -1,0 +1,139 @@
+"""Φ and its gradients as functions of arrays, compiled by Numba or run by NumPy."""
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache, cached_property
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+from pytensor.compile.mode import get_mode
+from pytensor.graph import Op, Variable
+from pytensor.link.numba import NumbaLinker
+
+from pymc_pcn.compat.tensors import jitted
+from pymc_pcn.graph.evaluator import Evaluator, Solve
+from pymc_pcn.graph.logistic import use_logistic
+from pymc_pcn.graph.potential import PotentialGraph
+from pymc_pcn.graph.rewrites import STABLE, rewrite
+from pymc_pcn.numerics.threads import BLAS
+from pymc_pcn.problem.likelihood import Function, Infeasible, Likelihood
+from pymc_pcn.references.geometry import POTENTIAL_SIGNATURE, PotentialFn
+
+_log = logging.getLogger("pymc.pcn")
+
+
+class PotentialFunctions:
+    def __init__(
+        self, graph: PotentialGraph, with_gradient: bool, compile_kwargs: Mapping[str, Any]
+    ) -> None:
+        self.graph, self._kwargs = graph, dict(compile_kwargs)
+        mode = self._kwargs.pop("mode", None)
+        wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
+        self._mode = None if wants_numba else mode
+        self._inputs = [graph.field, graph.params, graph.outputs]
+        self.last_failure: str | None = None
+
+        size, step = graph.field_size, 1e-3 if graph.is_single_precision else 1e-6
+        self.likelihood = found = Likelihood(self._lazy([graph.value], [()]), difference_step=step)
+        found.n_outputs, found.is_expensive = graph.n_outputs, graph.calls_python
+        if graph.gradient is not None:
+            found.gradient = self._lazy([graph.value, graph.gradient], [(), size])
+        elif graph.solved and graph.partial_gradients is not None:
+            shapes = [(), size, graph.n_outputs]
+            found.partials = self._lazy([graph.value, *graph.partial_gradients], shapes)
+        if graph.solved:
+            found.solve = self._solve
+        if wants_numba and not (graph.calls_python or graph.is_literal):
+            outputs = [graph.value, graph.gradient] if with_gradient else [graph.value]
+            found.compiled = self._compile(outputs, mode or "NUMBA")
+
+    def _compile(self, outputs: list[Variable], mode: Any) -> PotentialFn | None:
+        try:
+            with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
+                warnings.filterwarnings("error", "Numba will use object mode")
+                warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+                function = self._function(self._inputs[:2], rewrite(outputs, use_logistic), mode)
+                return _with_fixed_signature(jitted(function), len(outputs) > 1)
+        except Exception as error:  # Whatever Numba cannot do, the Python route does exactly.
+            _log.debug("Numba cannot compile the potential: %s", error)
+            return None
+
+    def _function(self, inputs: list[Variable], outputs: Sequence[Variable], mode: Any) -> Any:
+        if mode is None:
+            return _interpreted(inputs, rewrite(outputs, *STABLE))
+        keywords = {"mode": mode, "on_unused_input": "ignore", "trust_input": True}
+        return pytensor.function(inputs, list(outputs), **keywords | self._kwargs)
+
+    def _lazy(self, outputs: list[Variable], shapes: list, solves: bool = False) -> Function:
+        """A function that is built when first called, and gives NaN where it has no value."""
+
+        @cache
+        def built() -> Callable[..., list]:
+            graphs = outputs if solves else self.graph.given_outputs(outputs)
+            return self._function(self._inputs, graphs, self._mode)
+
+        def call(field: np.ndarray, params: np.ndarray, solved: np.ndarray) -> list:
+            with suppress(Infeasible), np.errstate(all="ignore"):
+                if not np.isnan(solved).any():
+                    return built()(field, params, solved)
+            return [np.full(shape, np.nan) for shape in shapes]
+
+        return call
+
+    @cached_property
+    def _solvers(self) -> Function:
+        return self._lazy([self.graph.solve], [self.graph.n_outputs], solves=True)
+
+    def _solve(self, field: np.ndarray, params: np.ndarray) -> np.ndarray:
+        with BLAS.restored():
+            [outputs] = self._solvers(field, params, np.zeros(self.graph.n_outputs))
+        if np.isnan(outputs).any():
+            for node in self.graph.solvers:
+                cause = getattr(node.op, "last_failure", "returned NaN")
+                self.last_failure = f"{node.op} {cause}" if cause else self.last_failure
+        return outputs
+
+    @cached_property
+    def _solver_ends(self) -> list[tuple[Op, Callable[..., list[np.ndarray]], int]]:
+        nodes = [node for node in self.graph.solvers if set(node.outputs) <= set(self.graph.solved)]
+        ends = [self.graph.given_outputs([*node.inputs, *node.outputs]) for node in nodes]
+        functions = [_interpreted(self._inputs, graphs) for graphs in ends]
+        return [(n.op, f, len(n.inputs)) for n, f in zip(nodes, functions, strict=True)]
+
+    def solves(self, field: np.ndarray, params: np.ndarray, byproducts: np.ndarray) -> list[Solve]:
+        """What each solver was given and returned to make `byproducts`. Nothing is solved."""
+        outputs, found = byproducts[byproducts.size - self.graph.n_outputs :], []
+        for op, function, n_inputs in self._solver_ends:
+            values = function(field, params, outputs)
+            found.append((op, values[:n_inputs], values[n_inputs:]))
+        return found
+
+
+def _interpreted(
+    inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> Callable[..., list[np.ndarray]]:
+    """A function that NumPy runs, so that there is nothing to compile."""
+    evaluator, names = Evaluator(outputs), [variable.name for variable in inputs]
+
+    def evaluate(*arguments: np.ndarray) -> list[np.ndarray]:
+        values = evaluator(dict(zip(names, arguments, strict=True)))
+        return [evaluator.read(values, output) for output in outputs]
+
+    return evaluate
+
+
+def _with_fixed_signature(function: Callable[..., tuple], with_gradient: bool) -> PotentialFn:
+    def value(field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
+        return function(field, params)[0].item()
+
+    def value_and_gradient(field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
+        potential, gradient = function(field, params)
+        for index in range(out.size):
+            out[index] = gradient[index]
+        return potential.item()
+
+    return numba.njit(POTENTIAL_SIGNATURE)(value_and_gradient if with_gradient else value)

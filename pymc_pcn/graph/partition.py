@@ -1,0 +1,156 @@
+"""Split a model's variables into the Gaussian block, hyperparameters, and the rest."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor import scalar
+from pytensor.graph import Variable
+
+from pymc_pcn.graph.gaussian import is_gaussian, mean_and_spread
+from pymc_pcn.graph.traversal import nodes_of
+
+# A random walk in more dimensions than this does no better than leaving them to NUTS.
+MAX_HYPER = 12
+_COEFFICIENT_SUFFIXES = ("_coeffs", "_rotated_", "_hsgp_coeffs", "_hsgp_coeffs_")
+
+
+@dataclass(frozen=True)
+class Partition:
+    block: list[Variable]
+    hyper: list[Variable]
+    rest: list[Variable]
+
+
+def partition(model: pm.Model, vars: Any, hyper: Any, point: Mapping[str, np.ndarray]) -> Partition:
+    """Resolve a step's `vars` and `hyper`; None for both takes as much of the model as suits."""
+    sizes = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
+    parents = _free_parents(model)
+    moved = [_as_hyper(model, item) for item in _as_list(hyper)]
+    gaussians = [
+        rv
+        for rv in model.free_RVs
+        if is_gaussian(rv) and model.rvs_to_transforms[rv] is None and rv not in moved
+    ]
+    scaling = _scaling_variables(model, gaussians, parents, sizes)
+    suitable = [rv for rv in gaussians if rv not in scaling] or gaussians
+    if vars is None:
+        block = suitable
+        if not block:
+            raise ValueError(
+                "The model has no Gaussian variable for this step to update. Declare a field "
+                "with KLPrior, pm.gp.Latent or pm.gp.HSGP, or use an untransformed pm.Normal "
+                "or pm.MvNormal."
+            )
+        if hyper is None:
+            moved = _modest_hyper(model, block, sizes)
+    else:
+        block = [rv for item in _as_list(vars) for rv in _as_block(model, item, suitable, parents)]
+    if both := [rv.name for rv in moved if rv in block]:
+        raise ValueError(f"{both} are in both `vars` and `hyper`. Name each in only one.")
+    return Partition(
+        [rv for rv in model.free_RVs if rv in block],
+        [rv for rv in model.free_RVs if rv in moved],
+        [rv for rv in model.free_RVs if rv not in block and rv not in moved],
+    )
+
+
+def _as_list(items: Any) -> list:
+    if items is None:
+        return []
+    return list(items) if isinstance(items, list | tuple | set) else [items]
+
+
+def _resolve(model: pm.Model, item: Any) -> Variable:
+    variable = model.named_vars.get(item) if isinstance(item, str) else item
+    if isinstance(variable, Variable):
+        variable = model.values_to_rvs.get(variable, variable)
+        if variable in model.free_RVs or variable in model.deterministics:
+            return variable
+    raise ValueError(
+        f"{item} is not a free variable or a field of this model. Pass what KLPrior or a "
+        "distribution returned, inside the same model, and leave out observed variables."
+    )
+
+
+def _as_hyper(model: pm.Model, item: Any) -> Variable:
+    rv = _resolve(model, item)
+    if rv not in model.free_RVs:
+        raise ValueError(
+            f"{rv.name!r} in `hyper` is a Deterministic. Name the free variables behind it."
+        )
+    if not rv.dtype.startswith("float"):
+        raise ValueError(
+            f"{rv.name!r} in `hyper` is discrete. Leave it out, and PyMC will give it a step."
+        )
+    return rv
+
+
+def _as_block(
+    model: pm.Model, item: Any, suitable: Sequence[Variable], parents: Mapping[Variable, frozenset]
+) -> list[Variable]:
+    variable = _resolve(model, item)
+    name = variable.name
+    if variable not in model.free_RVs:
+        behind = [rv for rv in suitable if rv in parents.get(variable, ())]
+        own = [rv for rv in behind if rv.name.removeprefix(name) in _COEFFICIENT_SUFFIXES]
+        if not behind:
+            raise ValueError(
+                f"{name!r} in `vars` depends on no Gaussian variable. Leave it out of `vars`."
+            )
+        return own or behind
+    if not is_gaussian(variable):
+        raise ValueError(
+            f"{name!r} in `vars` is not Gaussian, and pCN moves need a pm.Normal or pm.MvNormal "
+            "prior. Pass it as `hyper` to an adaptive step, or leave it to another step."
+        )
+    if model.rvs_to_transforms[variable] is not None:
+        raise ValueError(
+            f"{name!r} in `vars` has a transform, so it is not Gaussian in the space that PyMC "
+            "samples. Remove the transform, pass it as `hyper`, or leave it to another step."
+        )
+    return [variable]
+
+
+def _free_parents(model: pm.Model) -> dict[Variable, frozenset]:
+    """For each variable of the graph, the nearest free variables on which it depends."""
+    parents = {rv: frozenset([rv]) for rv in model.free_RVs}
+    for node in nodes_of([*model.basic_RVs, *model.potentials, *model.deterministics]):
+        found = frozenset().union(*(parents.get(variable, ()) for variable in node.inputs))
+        for output in node.outputs:
+            parents.setdefault(output, found)
+    return parents
+
+
+def _scaling_variables(
+    model: pm.Model,
+    gaussians: Sequence[Variable],
+    parents: Mapping[Variable, frozenset],
+    sizes: Mapping[Variable, int],
+) -> set[Variable]:
+    """Small Gaussian variables that multiply larger ones, such as a log-lengthscale.
+
+    Inside the block they would make the field nonlinear, and cost a factorisation a transition.
+    """
+    pairs = [(mean_and_spread(rv)[1], rv) for rv in gaussians]
+    for node in nodes_of([*model.basic_RVs, *model.potentials]):
+        is_product = isinstance(getattr(node.op, "scalar_op", None), scalar.Mul | scalar.TrueDiv)
+        # By name, since `pymc.dims` has a class of its own.
+        if is_product or type(getattr(node.op, "core_op", node.op)).__name__ in ("Dot", "XDot"):
+            pairs += [(a, b) for a in node.inputs for b in node.inputs if a is not b]
+    found = set()
+    for factor, other in pairs:
+        largest = max((sizes[rv] for rv in parents.get(other, ()) if rv in gaussians), default=0)
+        found |= {rv for rv in parents.get(factor, ()) if sizes[rv] < min(largest, MAX_HYPER + 1)}
+    return found
+
+
+def _modest_hyper(
+    model: pm.Model, block: Sequence[Variable], sizes: Mapping[Variable, int]
+) -> list[Variable]:
+    others = [rv for rv in model.free_RVs if rv not in block and rv.dtype.startswith("float")]
+    others.sort(key=sizes.__getitem__)
+    totals = np.cumsum([sizes[rv] for rv in others])
+    return [rv for rv, total in zip(others, totals, strict=True) if total <= MAX_HYPER]

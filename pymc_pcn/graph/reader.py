@@ -1,0 +1,96 @@
+"""Read a PyMC model into a posterior that the engine can sample."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import Variable
+
+from pymc_pcn.graph.cut import Reading
+from pymc_pcn.graph.evaluator import Point
+from pymc_pcn.graph.functions import PotentialFunctions
+from pymc_pcn.graph.partition import Partition
+from pymc_pcn.graph.target import Target
+from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.problem.posterior import Posterior
+
+
+def infeasible_start(cause: object) -> Infeasible:
+    return Infeasible(
+        f"The model cannot be evaluated at the starting point: {cause}. Give `initvals` at which "
+        "the log-density is finite; model.debug() shows which term is not."
+    )
+
+
+class ModelReader:
+    """All that is compiled, which the chains of a step share."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        split: Partition,
+        point: Point,
+        reading: Reading,
+        uses_gradient: bool,
+        n_differences: int,
+        compile_kwargs: Mapping[str, Any],
+    ) -> None:
+        self.target, self.point = target, _ = _read_target(model, split, point, reading)
+        self.reading, self._gradient = reading, (uses_gradient, n_differences)
+        self.checksum, self._shapes = target.data_checksum(), target.data_shapes()
+        with_gradient = uses_gradient and not n_differences
+        if with_gradient and target.graph.gradient is None:
+            raise ValueError(
+                "This step needs the gradient of the log-likelihood, and the model has none. Use "
+                "PCN_MV or PCN, give black_box a `vjp`, or pass finite_differences=8 to the step."
+            )
+        self.functions = PotentialFunctions(target.graph, with_gradient, compile_kwargs)
+        # The coefficients of a KLPrior are its modes, unless hyperparameters make it a factor.
+        self._unaligned = [
+            span
+            for rv, span in zip(split.block, target.spans, strict=True)
+            if target.field_inputs or target.data or not _is_kl_coefficients(model, rv)
+        ]
+
+    @property
+    def is_resized(self) -> bool:
+        return self._shapes != self.target.data_shapes()
+
+    def posterior(self) -> Posterior:
+        """For one chain, with the data as they are now."""
+        target = self.target
+        try:
+            context = target.condition({name: self.point[name] for name in target.input_names})
+        except Infeasible as error:
+            raise infeasible_start(error) from error
+        needs_solve = not target.solver_inputs.isdisjoint(target.hyper_names)
+        structure = bool(target.field_inputs), needs_solve, self._unaligned, *self._gradient
+        return Posterior(self.functions.likelihood, context, target.move, *structure)
+
+
+def _read_target(
+    model: pm.Model, split: Partition, point: Point, reading: Reading
+) -> tuple[Target, Point]:
+    """Read the graph at `point` or, if that is degenerate (an amplitude of zero), near it."""
+    nearby = {
+        name: x + np.array(0.37, x.dtype) if x.dtype.kind == "f" else x for name, x in point.items()
+    }
+    readings, failure = [], None
+    for values in (point, nearby):
+        try:
+            readings.append((Target(model, split.block, split.hyper, values, reading), values))
+        except Infeasible as error:
+            failure = error
+        if readings and not readings[-1][0].cut.n_not_finite:
+            break
+    if not readings:
+        raise ValueError(
+            f"The model cannot be evaluated at its initial point: {failure}. Give the variables "
+            "an `initval`, or the step an `initial_point`, at which it can."
+        ) from failure
+    return min(readings, key=lambda reading: reading[0].cut.n_not_finite)
+
+
+def _is_kl_coefficients(model: pm.Model, rv: Variable) -> bool:
+    return rv.name.endswith("_coeffs") and rv.name.removesuffix("_coeffs") in model.named_vars

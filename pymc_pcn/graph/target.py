@@ -1,0 +1,238 @@
+"""A PyMC model, read as a standard normal block, an affine field and a potential."""
+
+import operator
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_pcn.compat.tensors import stored_value
+from pymc_pcn.graph.cut import Cut, Reading, StageCache, consecutive, flatten
+from pymc_pcn.graph.density import ModelDensity
+from pymc_pcn.graph.evaluator import Evaluator, Point, Solve
+from pymc_pcn.graph.gaussian import Gaussian
+from pymc_pcn.graph.potential import PotentialGraph
+from pymc_pcn.graph.rewrites import STABLE, direct_cholesky, rewrite
+from pymc_pcn.graph.traversal import descendants, names_under, nodes_of, substitute
+from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.problem.posterior import Context
+
+
+class ShapesChanged(ValueError):
+    """The model must be read again, as after ``pm.set_data`` with arrays of a new size."""
+
+
+@dataclass(eq=False, kw_only=True)
+class GraphContext(Context):
+    """With the `values` that gave it, and what was computed on the way, for the next to reuse."""
+
+    values: Point
+    evaluation: list
+    stages: StageCache
+    nested: dict[int, list]
+
+
+class Target:
+    """The block's conditional posterior, ``exp(-Φ(field_map(ξ))) N(ξ; 0, I)``.
+
+    Φ is minus every term of the log-density that depends on the block, except the block's prior.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        block: Sequence[Variable],
+        hyper: Sequence[Variable],
+        point: Point,
+        reading: Reading = Reading.FAST,
+    ) -> None:
+        self.gaussians = [Gaussian.read(model, rv) for rv in block]
+        self.block_names = [gaussian.value.name for gaussian in self.gaussians]
+        self.shapes = [np.shape(point[name]) for name in self.block_names]
+        self.spans = consecutive([np.size(point[name]) for name in self.block_names])
+        self.n_modes = self.spans[-1].stop
+        self.hyper_names = [model.rvs_to_values[rv].name for rv in hyper]
+        coeffs = [gaussian.new_coeffs() for gaussian in self.gaussians]
+        self._zeros = {
+            variable.name: np.zeros(shape, variable.dtype)
+            for variable, shape in zip(coeffs, self.shapes, strict=True)
+        }
+        # A mean or scale may read another variable of the block, registered before it or not.
+        made = [output for node in nodes_of(block) for output in node.outputs]
+        self._parents_first = sorted(range(len(block)), key=lambda i: made.index(block[i]))
+
+        self.density = ModelDensity(model, [*block, *hyper])
+        terms, whitening = self._whitened_terms(block, coeffs, reading)
+        moving = descendants(coeffs, [*terms, *whitening])
+        log_density = pt.add(0.0, 0.0, *(term for term in terms if term in moving))
+        self._log_prior = pt.add(0.0, 0.0, *(term for term in terms if term not in moving))
+        self.data = _shared_data([log_density, self._log_prior, *whitening])
+
+        start = {**point, **self._zeros}
+        self.cut = Cut([log_density], coeffs, model.value_vars, start, reading)
+        self.graph = PotentialGraph(log_density, self.cut, start)
+        # A mean or scale that reads the block itself has to be evaluated for every draw.
+        self._whitening = [
+            (pair, Evaluator(pair) if not moving.isdisjoint(pair) else None)
+            for pair in zip(whitening[::2], whitening[1::2], strict=True)
+        ]
+        fixed = [variable for variable in whitening if variable not in moving]
+        needs = [*self.cut.needs, *self.graph.hoisted, self._log_prior, *fixed]
+        self._evaluator = Evaluator(needs)
+
+        values = model.value_vars
+        self.field_inputs = names_under(self.cut.variables, values)
+        self.solver_inputs = self.field_inputs | names_under(self.graph.solver_params, values)
+        self.whitening_inputs = names_under(whitening, values)
+        read = names_under([*needs, *whitening], values).difference(self.hyper_names)
+        self.outside_names = sorted(read)
+        self.input_names = [*self.block_names, *self.hyper_names, *self.outside_names]
+
+    def _whitened_terms(
+        self, block: Sequence[Variable], coeffs: Sequence[Variable], reading: Reading
+    ) -> tuple[list[Variable], list[Variable]]:
+        """The log-density's terms and the block's means and scales, in terms of `coeffs`."""
+        pairs = list(zip(self.gaussians, coeffs, strict=True))
+        if reading == Reading.LITERAL:
+            terms = [*self.density.terms.values(), *(-g.log_density(x) for g, x in pairs)]
+        else:
+            terms = [term for rv, term in self.density.terms.items() if rv not in block]
+            terms += [gaussian.support() for gaussian in self.gaussians]
+        graphs = [*terms, *(part for g in self.gaussians for part in (g.mean, g.scale))]
+        for gaussian, variable in (pairs[index] for index in reversed(self._parents_first)):
+            graphs = substitute(graphs, {gaussian.value: gaussian.graph(variable)})
+        graphs = rewrite(graphs, direct_cholesky, *STABLE)
+        return graphs[: len(terms)], graphs[len(terms) :]
+
+    def data_objects(self) -> list[Any]:
+        return [stored_value(variable) for variable in self.data]
+
+    def has_new_data(self, known: list[Any]) -> bool:
+        """``pm.set_data`` replaces the objects, so comparing with ``is`` finds a change cheaply."""
+        return bool(known) and any(map(operator.is_not, known, self.data_objects()))
+
+    def data_shapes(self) -> list[tuple[int, ...]]:
+        return [np.shape(value) for value in self.data_objects()]
+
+    def data_checksum(self) -> int:
+        checksum = 0
+        for value in self.data_objects():
+            entries = value.tocoo() if hasattr(value, "tocoo") else None
+            for part in [value] if entries is None else [entries.data, entries.row, entries.col]:
+                checksum = zlib.crc32(np.asarray(part).tobytes(), checksum)
+        return checksum
+
+    def condition(self, point: Point, previous: GraphContext | None = None) -> GraphContext:
+        """Evaluate the context, reusing from `previous` what the same arrays of `point` gave."""
+        inputs = {**point, **self._zeros}
+        evaluation = self._evaluator(inputs, None if previous is None else previous.evaluation)
+
+        def read(variable: Variable) -> Any:
+            return self._evaluator.read(evaluation, variable)
+
+        hoisted = [read(variable) for variable in self.graph.hoisted]
+        if [np.shape(value) for value in hoisted] != self.graph.hoisted_shapes or any(
+            np.shape(read(variable)) != self.cut.shapes[variable] for variable in self.cut.variables
+        ):
+            raise ShapesChanged(
+                "The shape of a tensor that the likelihood reads changes with another variable. "
+                "Keep shapes fixed: mask with pt.where instead of slicing by a variable."
+            )
+        if previous is not None and all(
+            read(variable) is self._evaluator.read(previous.evaluation, variable)
+            for variable in self.cut.variables
+        ):
+            field_map, stages = previous.field_map, previous.stages
+        else:
+            with np.errstate(all="ignore"):
+                field_map, stages = self.cut.field_map(read, previous.stages if previous else {})
+            # A NaN in a factor or a scale spreads to the field of zero coefficients.
+            if not np.isfinite(field_map.offset).all():
+                raise Infeasible("the field is not finite")
+        plain = field_map, flatten(hoisted), self.hyper_of(point), float(read(self._log_prior))
+        nested = dict(previous.nested) if previous else {}
+        return GraphContext(
+            *plain, values=point, evaluation=evaluation, stages=stages, nested=nested
+        )
+
+    def hyper_of(self, point: Point) -> np.ndarray:
+        return flatten([point[name] for name in self.hyper_names])
+
+    def with_hyper(self, point: Point, hyper: np.ndarray) -> Point:
+        old = [point[name] for name in self.hyper_names]
+        parts = zip(old, consecutive([value.size for value in old]), strict=True)
+        new = [hyper[span].reshape(value.shape).astype(value.dtype) for value, span in parts]
+        return {**point, **dict(zip(self.hyper_names, new, strict=True))}
+
+    def move(self, hyper: np.ndarray, context: Any) -> Context:
+        return self.condition(self.with_hyper(context.values, hyper), context)
+
+    def _mean_and_scale(
+        self, index: int, coeffs: np.ndarray, context: GraphContext
+    ) -> list[np.ndarray]:
+        pair, nested = self._whitening[index]
+        if nested is None:
+            return [self._evaluator.read(context.evaluation, variable) for variable in pair]
+        inputs = dict(context.values)
+        for (name, zero), span in zip(self._zeros.items(), self.spans, strict=True):
+            inputs[name] = coeffs[span].reshape(zero.shape).astype(zero.dtype)
+        values = context.nested[index] = nested(inputs, context.nested.get(index))
+        return [nested.read(values, variable) for variable in pair]
+
+    def whiten(self, point: Point, context: GraphContext) -> np.ndarray:
+        """The coefficients ξ of the block's values in `point`."""
+        coeffs = np.zeros(self.n_modes)
+        for index in self._parents_first:
+            gaussian = self.gaussians[index]
+            value = np.asarray(point[gaussian.value.name], dtype=float)
+            with np.errstate(all="ignore"):
+                value = gaussian.whiten(value, *self._mean_and_scale(index, coeffs, context))
+            coeffs[self.spans[index]] = np.ravel(value)
+        return coeffs
+
+    def colour(self, coeffs: np.ndarray, context: GraphContext) -> dict[str, np.ndarray]:
+        """The block's values, with a leading axis for the rows of `coeffs`."""
+        values = {}
+        for index, gaussian in enumerate(self.gaussians):
+            rows = coeffs[:, self.spans[index]].reshape(len(coeffs), *self.shapes[index])
+            if self._whitening[index][1] is not None:
+                parts = [self._mean_and_scale(index, row, context) for row in coeffs]
+                rows = np.array([gaussian.colour(r, *p) for r, p in zip(rows, parts, strict=True)])
+            elif not gaussian.is_standard:
+                rows = gaussian.colour(rows, *self._mean_and_scale(index, coeffs, context))
+            values[gaussian.value.name] = np.ascontiguousarray(rows, dtype=gaussian.value.dtype)
+        return values
+
+    def values_of(self, coeffs: np.ndarray, context: GraphContext) -> dict[str, np.ndarray]:
+        return {name: rows[0, ...] for name, rows in self.colour(coeffs[None], context).items()}
+
+    def log_whitening(self, coeffs: np.ndarray, context: GraphContext) -> float:
+        """The log-density of the block's values under its prior."""
+        total = -(coeffs @ coeffs + coeffs.size * np.log(2 * np.pi)) / 2
+        for index, (gaussian, span) in enumerate(zip(self.gaussians, self.spans, strict=True)):
+            scale = np.asarray(self._mean_and_scale(index, coeffs, context)[1], float)
+            if span.stop > span.start:
+                diagonal = scale if gaussian.axis is None else np.diagonal(scale, 0, -2, -1)
+                total -= np.log(diagonal).mean() * (span.stop - span.start)
+        return float(total)
+
+    def solves(self, context: GraphContext) -> list[Solve]:
+        return self._evaluator.solves(context.evaluation)
+
+
+def _shared_data(outputs: Sequence[Variable]) -> list[SharedVariable]:
+    shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
+    if any(isinstance(variable.type, RandomType) for variable in shared):
+        raise ValueError(
+            "The model's log-density is random, as with pm.Simulator or pm.Minibatch, and pCN "
+            "moves need a fixed one. Use the full data and an explicit likelihood."
+        )
+    return sorted(shared, key=lambda variable: variable.name or "")

@@ -1,1 +1,0 @@
-"""Declare the prior and the forward model, and read a PyMC graph."""

@@ -1,0 +1,86 @@
+"""Predict a field at new inputs."""
+
+from collections.abc import Sequence
+
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+from pymc_pcn.bases.checks import as_points
+from pymc_pcn.bases.stale import marked
+from pymc_pcn.bases.symbolic import shape_of
+from pymc_pcn.priors.kl_prior import as_dims, as_mean, require_unused
+
+
+def conditional(
+    name: str,
+    field: TensorVariable,
+    Xnew: ArrayLike | TensorVariable,
+    *,
+    mean: ArrayLike | TensorVariable | None = None,
+    dims: str | Sequence[str] | None = None,
+) -> TensorVariable:
+    """Add the values of `field` at `Xnew` to the model, for ``pm.sample_posterior_predictive``.
+
+    Call it after sampling. It needs only the coefficients and hyperparameters of each draw, not
+    the stored field. For a `DenseBasis` the values are a joint draw from the Gaussian conditional,
+    whose own randomness is the new variable ``{name}_noise``. For a grid basis they are its
+    Fourier series at `Xnew`, which passes through the field's values at the nodes.
+
+    Parameters
+    ----------
+    name
+        Name of the new variable.
+    field
+        What `KLPrior` returned.
+    Xnew
+        New inputs, of shape ``(n_new, input_dim)`` or ``(n_new,)``. May be ``pm.Data``.
+    mean
+        Prior mean at `Xnew`. Required unless the field's mean is a scalar, which carries over.
+    dims
+        Name of the new variable's axis.
+
+    Returns
+    -------
+    TensorVariable
+        A ``pm.Deterministic`` of shape ``(n_new,)``.
+
+    Examples
+    --------
+    >>> with model:
+    ...     conditional("f_new", f, Xnew)
+    ...     predictions = pm.sample_posterior_predictive(idata, var_names=["f_new"])
+    """
+    model = pm.modelcontext(None)
+    if not hasattr(getattr(field, "tag", None), "basis"):
+        raise TypeError(
+            "`field` must be the variable that KLPrior returned, not its name, its coefficients "
+            "or an expression of it. For pm.gp.Latent or HSGP use their own gp.conditional."
+        )
+    coeffs = field.tag.coeffs
+    if model.root.named_vars.get(coeffs.name) is not coeffs:
+        raise ValueError(
+            f"{field.name!r} was declared in another model. Call conditional inside the model "
+            "where KLPrior was called, before any pm.do or pm.observe."
+        )
+    points = as_points(Xnew, "Xnew", None)
+    shape = shape_of(points)[:1]
+    if mean is not None:
+        offset = as_mean(mean, shape)
+    elif all(field.tag.mean.type.broadcastable):
+        offset = field.tag.mean.squeeze()
+    else:
+        raise ValueError(
+            f"The mean of {field.name!r} varies from point to point, so its values at `Xnew` are "
+            "unknown. Pass them as conditional(..., mean=...)."
+        )
+    names = as_dims(model, name, dims, shape)
+    require_unused(model, name)
+
+    basis = field.tag.basis
+    values, root = basis.predict(marked(coeffs, basis, model, field.name), points)
+    if root is not None:
+        noise = pm.Normal(f"{name}_noise", 0.0, 1.0, shape=(points.shape[0],))
+        values = values + pt.dot(root, noise)
+    return pm.Deterministic(name, offset + values, dims=names)

@@ -1,0 +1,1 @@
+"""A posterior made of plain arrays and functions."""

@@ -1,0 +1,32 @@
+"""The potential Φ as plain functions of arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_pcn.references.geometry import PotentialFn
+
+# Called with the field, the context's `params`, and the outputs of the solvers.
+Function = Callable[[np.ndarray, np.ndarray, np.ndarray], Sequence]
+
+
+class Infeasible(ValueError):
+    """There is no value at these inputs: a factorisation failed, for instance."""
+
+
+@dataclass(eq=False)
+class Likelihood:
+    """Solves are kept apart from the rest of Φ, so that a new noise level needs none.
+
+    Where a function has no value it returns NaN.
+    """
+
+    value: Function  # [Φ]
+    gradient: Function | None = None  # [Φ, ∇Φ]
+    partials: Function | None = None  # [Φ, its gradients in the field and in the outputs]
+    solve: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda field, params: np.empty(0)
+    n_outputs: int = 0
+    compiled: PotentialFn | None = None  # by Numba, with ∇Φ if the chain's kernel uses it
+    is_expensive: bool = False  # whether each evaluation runs a user's solver
+    difference_step: float = 1e-6  # a relative step that suits the precision of Φ

@@ -1,0 +1,132 @@
+"""What a chain samples, ``exp(-Φ(field_map(ξ))) N(ξ; 0, I) p(θ)``, with evaluations counted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.kernels.loop import Draws
+from pymc_pcn.problem.likelihood import Likelihood
+from pymc_pcn.problem.prior_modes import PriorModes
+from pymc_pcn.references.coordinates import Position
+from pymc_pcn.references.geometry import PotentialFn
+
+
+@dataclass(eq=False)
+class Context:
+    """What follows from the hyperparameters θ, and stays fixed while the coefficients move."""
+
+    field_map: FieldMap
+    params: np.ndarray = field(default_factory=lambda: np.empty(0))  # the other inputs of Φ
+    hyper: np.ndarray = field(default_factory=lambda: np.empty(0))
+    log_prior: float = 0.0  # the terms that read θ but not the coefficients
+
+
+@dataclass(eq=False)
+class Posterior:
+    likelihood: Likelihood
+    context: Context  # as given, it must be the same for every chain; then it follows the chain
+    # The context at new θ, given the present one to reuse. It may raise `Infeasible`.
+    condition: Callable[[np.ndarray, Context], Context] = lambda hyper, context: context
+    basis_moves: bool = False  # whether θ, or anything else, changes the field map
+    hyper_needs_solve: bool = True  # whether θ changes the field or another input of a solver
+    unaligned: Sequence[slice] = ()  # coefficients that are not the prior's modes already
+    with_gradient: bool = False  # whether the byproducts of Φ start with ∇Φ
+    n_differences: int = 0  # if any, that gradient is made of so many forward differences
+
+    def __post_init__(self) -> None:
+        self._first_field_map = self.context.field_map
+        self.is_expensive = self.likelihood.is_expensive
+        self.difference_step = self.likelihood.difference_step
+        self.n_evals, self.evals_per_call = 0, 1
+        # While this is a list, each solve that a kernel makes adds its field, outputs and Φ.
+        self.solves: list[tuple[np.ndarray, np.ndarray, float]] | None = None
+
+    @property
+    def field_map(self) -> FieldMap:
+        return self.context.field_map
+
+    @cached_property
+    def modes(self) -> PriorModes:
+        return PriorModes.of(self._first_field_map, self.unaligned)
+
+    @cached_property
+    def potential_fn(self) -> PotentialFn:
+        """What a kernel calls."""
+        plain = self.likelihood.compiled or self._solve_and_score
+        if not self.n_differences:
+            return plain
+        directions = self.modes.leading_fields(self._first_field_map, self.n_differences)[0]
+        self.evals_per_call, step = 1 + len(directions), max(1e-4, self.difference_step * 10)
+
+        def with_differences(field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
+            value, spare = plain(field, params, out[field.size :]), out[field.size :].copy()
+            moved = np.array([plain(field + step * row, params, spare) for row in directions])
+            with np.errstate(invalid="ignore"):
+                out[: field.size] = (moved - value) / step @ directions
+            return value
+
+        return with_differences
+
+    def _solve_and_score(self, field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
+        outputs = out[out.size - self.likelihood.n_outputs :] = self.likelihood.solve(field, params)
+        value = self._score(field, params, out)
+        if self.solves is not None and outputs.size and np.isfinite(value):
+            self.solves.append((field.copy(), outputs, value))
+        return value
+
+    def _score(self, field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
+        """Φ, and ∇Φ if `out` has room for it, from the solver outputs that end `out`."""
+        likelihood, n_gradient = self.likelihood, out.size - self.likelihood.n_outputs
+        if likelihood.compiled is not None:
+            return likelihood.compiled(field, params, out)
+        if not (n_gradient and likelihood.gradient):
+            return float(likelihood.value(field, params, out[n_gradient:])[0])
+        value, out[:n_gradient] = likelihood.gradient(field, params, out[n_gradient:])
+        return float(value)
+
+    def locate(self, coeffs: np.ndarray, context: Context) -> Position:
+        """Evaluate the potential at these coefficients."""
+        field = context.field_map(coeffs)
+        byproducts = np.zeros(field.size * self.with_gradient + self.likelihood.n_outputs)
+        potential = self.potential_fn(field, context.params, byproducts)
+        self.n_evals += self.evals_per_call
+        return Position(coeffs, field, float(potential), byproducts)
+
+    def relocate(self, position: Position, context: Context, needs_solve: bool) -> Position:
+        """The same coefficients in another context."""
+        if needs_solve or self.n_differences:
+            return self.locate(position.coeffs, context)
+        byproducts = position.byproducts.copy()
+        potential = self._score(position.field, context.params, byproducts)
+        self.n_evals += not self.likelihood.n_outputs
+        return Position(position.coeffs, position.field, float(potential), byproducts)
+
+    def solve(self, field: np.ndarray) -> np.ndarray:
+        """The outputs of the solvers, if any. This and what follows are for tuning."""
+        self.n_evals += 1
+        return self.likelihood.solve(field, self.context.params)
+
+    def potential(self, field: np.ndarray) -> float:
+        room = np.empty(field.size * (self.with_gradient and not self.n_differences))
+        return self._score(field, self.context.params, np.r_[room, self.solve(field)])
+
+    def gradient(self, field: np.ndarray) -> tuple[float, np.ndarray]:
+        """Φ and ∇Φ, whether or not the kernel uses the gradient."""
+        likelihood, params, outputs = self.likelihood, self.context.params, self.solve(field)
+        assert likelihood.gradient is not None
+        if likelihood.compiled is not None and self.with_gradient and not self.n_differences:
+            gradient = np.empty(field.size)
+            return likelihood.compiled(field, params, gradient), gradient
+        value, gradient = likelihood.gradient(field, params, outputs)
+        return float(value), gradient
+
+    def scores(self, draws: Draws) -> np.ndarray:
+        """Minus the gradient of the log-posterior in the coefficients, at each draw."""
+        gradients = draws.byproducts[:, : draws.fields.shape[1]]
+        if not self.with_gradient:
+            gradients = np.array([self.gradient(field)[1] for field in draws.fields])
+        gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
+        return draws.coeffs + self.field_map.adjoint(gradients)

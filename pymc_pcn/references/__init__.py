@@ -1,0 +1,1 @@
+"""The Gaussian measures that proposals leave invariant, one factorisation a file."""

@@ -1,0 +1,133 @@
+"""A reference held as eigenpairs of its covariance: diagonal, or the prior's but for a low rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.numerics.vectors import orthonormal
+from pymc_pcn.references.coordinates import Coordinates, Scope
+from pymc_pcn.references.lifting import DenseLifting, Lifting, project
+from pymc_pcn.references.measure import ReferenceMeasure
+from pymc_pcn.references.quadratic import Quadratic
+
+
+@dataclass(eq=False)
+class Reference(ReferenceMeasure):
+    """A Gaussian approximation of the posterior of the whitened coefficients.
+
+    The prior of those coefficients is N(0, I). The coefficients of a step's Gaussian variables
+    are flattened and joined in the order of ``step.vars``.
+
+    Parameters
+    ----------
+    mean : array of shape (n_modes,)
+        The mean, the paper's m.
+    variances : array of shape (n_modes,) or (rank,)
+        The variance of each coefficient, the paper's d, or along each of ``directions``.
+    directions : array of shape (rank, n_modes), optional
+        Orthonormal rows. The variance is 1, the prior's, in every direction at right angles to
+        them.
+    """
+
+    mean: np.ndarray
+    variances: np.ndarray
+    directions: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        self.mean = np.ascontiguousarray(self.mean, dtype=float)
+        self.variances = np.ascontiguousarray(self.variances, dtype=float)
+        if self.directions is not None:
+            self.directions = np.ascontiguousarray(self.directions, dtype=float)
+
+    @classmethod
+    def of(cls, quadratic: Quadratic, field_map: FieldMap) -> "Reference":
+        factor = quadratic.whitened_root(field_map)
+        curvatures, directions = _leading_eigenpairs(factor, quadratic.threshold)
+        variances = 1 / (1 + curvatures)
+        # The shift is on all modes: it is Bᵀ of a field, so in the Cameron–Martin space.
+        pull = (quadratic.root @ (quadratic.centre - field_map.offset)) @ factor
+        pull -= field_map.adjoint(quadratic.gradient)
+        along = directions @ pull
+        return cls(pull + (along * (variances - 1)) @ directions, variances, directions)
+
+    @property
+    def marginal_variances(self) -> np.ndarray:
+        """The variance of each coefficient."""
+        if self.directions is None:
+            return self.variances
+        return 1 + np.einsum("r,rk,rk->k", self.variances - 1, self.directions, self.directions)
+
+    @property
+    def log_determinant(self) -> float:  # type: ignore[override]
+        return float(np.log(self.variances).sum() / 2)
+
+    @property
+    def n_active(self) -> int:
+        return int(np.count_nonzero(self.variances != 1))
+
+    def stretch(self, rows: np.ndarray, power: float) -> np.ndarray:
+        """Multiply by a power of the covariance."""
+        if self.directions is None:
+            return rows * self.variances**power
+        along = project(self.directions, rows) * (self.variances**power - 1)
+        return rows + along @ self.directions
+
+    def colour(self, z: np.ndarray) -> np.ndarray:
+        return self.mean + self.stretch(z, 0.5)
+
+    def whiten(self, coeffs: np.ndarray) -> np.ndarray:
+        return self.stretch(coeffs - self.mean, -0.5)
+
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        return self.stretch(gradient, 0.5)
+
+    def coordinates(self, field_map: FieldMap, scope: Scope, is_final: bool) -> Coordinates:
+        is_worth_it = is_final and field_map.is_dense and self.directions is not None
+        return (DenseLifting if is_worth_it else Lifting)(self, field_map, scope)
+
+
+def prior_reference(n_modes: int) -> Reference:
+    return Reference(np.zeros(n_modes), np.ones(n_modes))
+
+
+def _leading_eigenpairs(factor: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of ``factor.T @ factor`` above `threshold`, and eigenvectors as rows."""
+    is_wide = len(factor) <= factor.shape[1]
+    values, vectors = np.linalg.eigh(factor @ factor.T if is_wide else factor.T @ factor)
+    keep = np.flatnonzero(values > max(threshold, 1e-14 * values.max(initial=0)))[::-1]
+    values, vectors = values[keep], vectors[:, keep].T
+    if not is_wide:
+        return values, vectors
+    directions = (vectors / np.sqrt(values)[:, None]) @ factor
+    # Rounding in the Gram matrix costs orthogonality, on which exactness rests.
+    is_accurate = values.size == 0 or values[0] < 1e6 * values[-1]
+    return values, directions if is_accurate else orthonormal(directions)
+
+
+def check_reference(reference: Reference, n_modes: int) -> None:
+    """Refuse a user's reference that would make the chain inexact or that does not fit."""
+    if not isinstance(reference, Reference):
+        raise TypeError(
+            f"`reference` is a {type(reference).__name__}. Pass a pymc_pcn.Reference, such as "
+            "the `reference` attribute of a tuned step."
+        )
+    mean, variances, directions = reference.mean, reference.variances, reference.directions
+    rank = n_modes if directions is None else len(directions)
+    fits = directions is None or directions.shape == (rank, n_modes)
+    if not fits or mean.shape != (n_modes,) or variances.shape != (rank,):
+        raise ValueError(
+            f"The step updates {n_modes} coefficients, but the reference has a mean of shape "
+            f"{mean.shape}, variances of shape {variances.shape} and directions of shape "
+            f"{getattr(directions, 'shape', None)}. Give one mean for each coefficient, and one "
+            "variance for each coefficient or for each row of `directions`."
+        )
+    if not (np.isfinite(mean).all() and np.isfinite(variances).all() and (variances > 0).all()):
+        raise ValueError("A reference needs a finite mean and finite, positive variances.")
+    if directions is not None and not np.allclose(
+        directions @ directions.T, np.eye(rank), rtol=0, atol=1e-8
+    ):
+        raise ValueError(
+            "The rows of the reference's `directions` are not orthonormal. Orthonormalise them "
+            "in float64, for instance with numpy.linalg.qr."
+        )

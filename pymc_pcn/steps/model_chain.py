@@ -1,0 +1,191 @@
+"""An engine's chain, kept in step with PyMC's point and with the model's data."""
+
+import logging
+from dataclasses import asdict, dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pymc_pcn.engine import record
+from pymc_pcn.engine.chain import Chain, ChainState
+from pymc_pcn.engine.hyper_move import Visit
+from pymc_pcn.engine.options import Options
+from pymc_pcn.graph.audit import Auditor
+from pymc_pcn.graph.evaluator import Point
+from pymc_pcn.graph.reader import ModelReader, infeasible_start
+from pymc_pcn.graph.target import GraphContext
+from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.references.coordinates import Position
+
+_log = logging.getLogger("pymc.pcn")
+
+
+@dataclass(eq=False)
+class Queue:
+    """Draws made ahead of PyMC's asking, a row each, of which `taken` have been handed over."""
+
+    values: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    taken: int = 0
+
+    def __post_init__(self) -> None:
+        # Python numbers are much quicker to hand on than NumPy's.
+        rows = zip(*(column.tolist() for column in self.stats.values()), strict=True)
+        self.records = [dict(zip(self.stats, values, strict=True)) for values in rows]
+
+
+class ModelChain:
+    def __init__(self, reader: ModelReader, kernel: Kernel, options: Options) -> None:
+        self.reader, self.target, self.auditor = reader, reader.target, Auditor(reader)
+        self.engine = Chain(kernel, options, reader.posterior())
+        self.data, self.checksum = self.target.data_objects(), self.target.data_checksum()
+        self.values: dict[str, np.ndarray] = {}  # of all that the step reads; none until it starts
+        self.queue: Queue | None = None
+        self.is_frozen = False
+        self.n_tuned = self.n_owed = 0  # draws of tuning made, and to be made unseen
+
+    @property
+    def context(self) -> Any:
+        return self.engine.posterior.context
+
+    def is_at(self, point: Point) -> bool:
+        """Whether nothing that the step reads has changed since its last draw."""
+        for name, value in self.values.items():
+            if np.asarray(point[name]).tobytes() != value.tobytes():
+                return False
+        return bool(self.values) and not self.target.has_new_data(self.data)
+
+    def follow(self, point: Point, is_tuning: bool, rng: np.random.Generator) -> None:
+        """Move to `point`, or start there."""
+        known = self.values if self._catch_up_with_data() else {}
+        names = self.target.input_names
+        changed = {n for n in names if n not in known or not np.array_equal(point[n], known[n])}
+        if not changed:
+            return
+        # Copies, since a worker process overwrites the point that it hands over.
+        values = {name: np.array(point[name]) if name in changed else known[name] for name in names}
+        context, position = self._evaluate(values, changed, point)
+        self.engine.posterior.context = context
+        gradient = position.byproducts[: position.field.size * self.engine.kernel.uses_gradient]
+        if self.values:
+            self.engine.state.position = position
+        elif np.isfinite(gradient).all():
+            self.engine.start(position, is_tuning, rng)
+        else:
+            raise infeasible_start("the gradient of the log-likelihood is not finite")
+        self.values, self.queue = values, None
+
+    def _catch_up_with_data(self) -> bool:
+        """Say whether the data have the values that the chain knows."""
+        if self.target.has_new_data(self.data):
+            self.data, checksum = self.target.data_objects(), self.target.data_checksum()
+            if checksum != self.checksum:
+                self.checksum, self.auditor.is_due = checksum, True
+                self.engine.posterior = self.reader.posterior()
+                return False
+        return True
+
+    def _evaluate(
+        self, values: Point, changed: set[str], point: Point
+    ) -> tuple[GraphContext, Position]:
+        """Recompute only what the `changed` variables have made stale."""
+        target, posterior = self.target, self.engine.posterior
+        try:
+            context = target.condition(values, self.context)
+            if changed.isdisjoint([*target.block_names, *target.whitening_inputs]):
+                needs_solve = not changed.isdisjoint(target.solver_inputs)
+                position = posterior.relocate(self.engine.state.position, context, needs_solve)
+            else:
+                position = posterior.locate(target.whiten(values, context), context)
+        except Infeasible as error:
+            self._refuse(point, Visit(target.hyper_of(values)), error)
+        visit = Visit(context.hyper, context, position)
+        if not np.isfinite(position.potential):
+            cause = f"the potential (minus the log-likelihood) is {position.potential}"
+            self._refuse(point, visit, cause)
+        if not np.isfinite(context.log_prior):
+            self._refuse(point, visit, f"the log-density of the priors is {context.log_prior}")
+        return context, position
+
+    def _refuse(self, point: Point, visit: Visit, cause: object) -> NoReturn:
+        self.auditor.check(point, visit)
+        failure = self.reader.functions.last_failure
+        raise infeasible_start(f"{cause}, as {failure}" if failure else cause)
+
+    def needs_work(self, is_tuning: bool) -> bool:
+        is_empty = self.queue is None or self.queue.taken == len(self.queue.records)
+        return is_empty or not (is_tuning or self.is_frozen)
+
+    def refill(self, is_tuning: bool, name: str, rng: np.random.Generator) -> None:
+        """Make more draws. When tuning ends, those made ahead under it are dropped."""
+        while self.n_tuned < self.n_owed:
+            spent = self._advance(True, rng).stats["n_evals"].sum()
+            self.engine.posterior.n_evals += int(spent)
+        if not (is_tuning or self.is_frozen):
+            self.engine.end_tuning()
+            self.is_frozen, tuned = True, self.engine.state.tuned
+            if limits := self.engine.plan.substeps_range:
+                message = "%s: %d substeps for each draw (at most %d), beta = %.3g"
+                _log.info(message, name, tuned.substeps, limits[1], tuned.step_size.beta)
+        self.queue = self._advance(is_tuning, rng)
+
+    def _advance(self, is_tuning: bool, rng: np.random.Generator) -> Queue:
+        # Another step would make draws that are made ahead stale.
+        coeffs, stats = self.engine.advance(is_tuning, rng, not self.target.outside_names)
+        hyper = {name: self.context.values[name] for name in self.target.hyper_names}
+        self.values |= hyper
+        before, self.n_tuned = self.n_tuned, self.n_tuned + is_tuning * len(coeffs)
+        stats["n_evals"][0] += self.auditor.review(self.values, self.engine, before, self.n_tuned)
+        block = self.target.colour(coeffs, self.context)
+        return Queue(block | {name: value[None] for name, value in hyper.items()}, stats)
+
+    def take(self, point: Point) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """The next draw in the queue, and its stats."""
+        queue, point = self.queue, dict(point)
+        assert queue is not None
+        row, queue.taken = queue.taken, queue.taken + 1
+        for name, rows in queue.values.items():
+            point[name] = rows[row, ...].copy()
+        self.values |= {name: queue.values[name][row, ...] for name in self.target.block_names}
+        return point, queue.records[row]
+
+    def dump(self) -> dict[str, Any]:
+        return {
+            "values": dict(self.values),
+            "data_checksum": self.checksum,
+            "reading": int(self.reader.reading),
+            "n_failures": self.auditor.n_failures,
+            "n_tuned": self.n_tuned,
+            "is_frozen": self.is_frozen,
+            "queue": self.queue and asdict(self.queue),
+            **record.dump(self.engine.state),
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        """Go on from a record or, if what it learnt no longer fits, owe its tuning again."""
+        try:
+            state = record.load(saved, self.engine.plan.learner)
+            self._adopt(state, saved)
+        except record.Outdated as error:
+            _log.warning("A chain tunes again before it goes on, since %s. No draw is lost.", error)
+            self.n_owed = saved["n_tuned"]
+            return
+        self.n_tuned, self.is_frozen = saved["n_tuned"], saved["is_frozen"]
+        self.auditor.is_due, self.auditor.n_failures = False, saved["n_failures"]
+        if saved["data_checksum"] != self.checksum:
+            self.data, self.checksum = [None] * len(self.data), saved["data_checksum"]
+        self.engine.state, self.values = state, dict(saved["values"])
+        self.queue = saved["queue"] and Queue(**saved["queue"])
+
+    def _adopt(self, state: ChainState, saved: dict[str, Any]) -> None:
+        """Check that the coefficients and the field mean what they did."""
+        posterior, at = self.engine.posterior, state.position
+        fits = (at.coeffs.size, at.field.size) == (self.target.n_modes, posterior.field_map.size)
+        fits = fits and set(saved["values"]) == set(self.target.input_names)
+        if fits and saved["data_checksum"] == self.checksum:
+            posterior.context = self.target.condition(saved["values"], self.context)
+            slack = 1e-4 * np.abs(at.field).max(initial=0)
+            fits = np.allclose(posterior.field_map(at.coeffs), at.field, rtol=0, atol=slack)
+        if not fits:
+            raise record.Outdated("this release reads the model differently")

@@ -1,0 +1,197 @@
+"""PyMC's step protocol, shared by every sampler."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import DictToArrayBijection, RaveledVars
+
+from pymc_pcn.compat.step_base import StepBase
+from pymc_pcn.engine.options import Options
+from pymc_pcn.graph.audit import Misread, next_reading
+from pymc_pcn.graph.cut import Reading
+from pymc_pcn.graph.evaluator import Point
+from pymc_pcn.graph.partition import partition
+from pymc_pcn.graph.reader import ModelReader
+from pymc_pcn.graph.target import ShapesChanged
+from pymc_pcn.kernels.loop import compiled_loop
+from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.numerics.threads import BLAS
+from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.steps.failures import FailureWatch
+from pymc_pcn.steps.format_1 import is_format_1, migrate
+from pymc_pcn.steps.model_chain import ModelChain
+from pymc_pcn.steps.start import start_chain
+
+_log = logging.getLogger("pymc.pcn")
+
+
+class FunctionSpaceStep(StepBase):
+    """A subclass names its kernel and its defaults."""
+
+    kernel: ClassVar[Kernel]
+    default_beta: ClassVar[float] = 0.2
+    default_target_accept: ClassVar[float]
+
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list]]] = {
+        **dict.fromkeys(("acceptance_rate", "beta", "potential"), (np.float64, [])),
+        **dict.fromkeys(("n_active", "n_evals", "n_failed"), (np.int64, [])),
+    }
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # PyMC would make a step for every variable of the model, Gaussian or not.
+        if kwargs.get("blocked") is False and not args and kwargs.get("vars") is None:
+            raise ValueError("blocked=False needs `vars`: name the variables that each get a step.")
+        return super().__new__(cls, *args, **kwargs)
+
+    def __init__(
+        self,
+        vars: Any,
+        hyper: Any,
+        options: Options,
+        model: pm.Model | None,
+        rng: Any,
+        initial_point: Point | None,
+        compile_kwargs: Mapping[str, Any] | None,
+        blocked: bool,
+    ) -> None:
+        if options.finite_differences is not None and not self.kernel.uses_gradient:
+            raise TypeError(
+                f"`finite_differences` does not apply to {type(self).__name__}, whose moves use no "
+                "gradient. Leave it out."
+            )
+        self._model = model = pm.modelcontext(model)
+        self._options, self._compile_kwargs = options, dict(compile_kwargs or {})
+        point = model.initial_point(random_seed=0) if initial_point is None else initial_point
+        self._point = {name: np.array(value) for name, value in point.items()}
+        self._split = split = partition(model, vars, hyper, self._point)
+        values = [model.rvs_to_values[rv] for rv in (*split.block, *split.hyper)]
+        super().__init__(values, {}, blocked, rng=rng)
+        self.tune, self._chose_variables, self._failures = True, vars is None, FailureWatch()
+        self._readers: dict[Reading, ModelReader] = {}
+        self._chain: ModelChain | None = None
+        self._saved: dict[str, Any] | None = None
+        # Now, so that errors are prompt and forked workers inherit the compiled code.
+        self._announce(self._new_chain())
+
+    def _options_of(self, beta: float | None, target: float | None, *others: Any) -> Options:
+        beta = self.default_beta if beta is None else beta
+        return Options(beta, self.default_target_accept if target is None else target, *others)
+
+    def _announce(self, chain: ModelChain) -> None:
+        name, split, engine = type(self).__name__, self._split, chain.engine
+        if self._chose_variables:
+            groups = [[rv.name for rv in rvs] for rvs in (split.block, split.hyper, split.rest)]
+            _log.info("%s: Gaussian block %s, hyper %s, left to PyMC %s", name, *groups)
+        if self._options.adaptation == "auto":
+            _log.info("%s: adaptation='auto' chose %s", name, engine.plan.learner.description)
+        if engine.posterior.likelihood.compiled:
+            compiled_loop(self.kernel.propose)
+        elif not (engine.posterior.is_expensive or self._compile_kwargs):
+            _log.info("%s: Numba cannot compile this model, so the loop runs in Python", name)
+
+    def _new_chain(self, reading: Reading = Reading.FAST) -> ModelChain:
+        with BLAS.single():
+            if reading not in self._readers:
+                gradient = self.kernel.uses_gradient, self._options.finite_differences or 0
+                self._readers[reading] = ModelReader(
+                    self._model, self._split, self._point, reading, *gradient, self._compile_kwargs
+                )
+            return ModelChain(self._readers[reading], self.kernel, self._options)
+
+    def _drop_if_resized(self) -> None:
+        """After ``pm.set_data`` with arrays of a new size, the model has to be read again."""
+        if any(reader.is_resized for reader in self._readers.values()):
+            self._point = self._model.initial_point(random_seed=0)
+            self._readers, self._chain, self._saved = {}, None, None
+
+    def _live_chain(self) -> ModelChain:
+        if self._chain is None:
+            self._drop_if_resized()
+            saved, self._saved = self._saved, None
+            self._chain = chain = self._new_chain(Reading((saved or {}).get("reading", 0)))
+            if saved is not None:
+                with BLAS.single():
+                    chain.load(migrate(saved, chain.engine) if is_format_1(saved) else saved)
+        return self._chain
+
+    def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
+        chain = self._chain
+        if chain is None or not chain.is_at(point) or chain.needs_work(self.tune):
+            with BLAS.single():
+                chain = self._prepare(point)
+        point, stats = chain.take(point)
+        if not self.tune:
+            stats = self._failures.see(stats, chain.reader.functions.last_failure)
+        return point, [stats]
+
+    def _prepare(self, point: Point) -> ModelChain:
+        """The chain, at `point` and with a draw to hand over, under a reading that holds."""
+        self._drop_if_resized()
+        try:
+            chain = self._live_chain()
+            if not chain.values:
+                start_chain(chain, self._model, point, self.tune, self.rng)
+            elif not chain.is_at(point):
+                chain.follow(point, self.tune, self.rng)
+            if chain.needs_work(self.tune):
+                chain.refill(self.tune, type(self).__name__, self.rng)
+            return chain
+        except (Infeasible, Misread, ShapesChanged) as error:
+            self._read_again(point, error)
+        return self._prepare(point)
+
+    def _read_again(self, point: Point, error: Exception) -> None:
+        old, reading = self._chain, Reading.FAST
+        if any(r.checksum != r.target.data_checksum() for r in self._readers.values()):
+            # New data can need another cut: they may make an offset infinite, or a mask longer.
+            self._readers, self._point = {}, {name: np.array(x) for name, x in point.items()}
+        elif old is not None and isinstance(error, Misread):
+            reading = next_reading(old.reader.reading, error, self.tune)
+        else:
+            raise error
+        self._chain = self._new_chain(reading)
+        self._chain.n_owed = max(old.n_tuned, old.n_owed) if old else 0
+
+    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
+        """Advance the step's own variables, with the others as it last saw them."""
+        others = self._point | self._live_chain().values
+        point, stats = self.step(DictToArrayBijection.rmap(q0, others))
+        return DictToArrayBijection.map({name: point[name] for name in self.var_names}), stats
+
+    def reset_tuning(self) -> None:
+        """Forget the chain and all that it learnt."""
+        self._chain = self._saved = None
+
+    @property
+    def chain(self) -> dict[str, Any] | None:
+        """The part of ``sampling_state`` that holds the chain, as plain dicts and arrays."""
+        return self._chain.dump() if self._chain and self._chain.values else self._saved
+
+    @chain.setter
+    def chain(self, saved: dict[str, Any] | None) -> None:
+        self._chain, self._saved = None, saved
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords that define this sampler, in a form that JSON can hold."""
+        return self._options.as_json() | {"hyper": [rv.name for rv in self._split.hyper]}
+
+    def as_stored(self, variables: list[str], hyper: list[str]) -> "FunctionSpaceStep":
+        """A step that chose its own variables, on those that an earlier release chose."""
+        free = {self._model.rvs_to_values[rv].name: rv for rv in self._model.free_RVs}
+        is_other = variables != list(self.var_names) and set(variables) <= set(free)
+        if not (self._chose_variables and is_other):
+            return self
+        block = [free[name] for name in variables if free[name].name not in hyper]
+        step = type(self).__new__(type(self), block, model=self._model)
+        others = self._options, self._model, None, self._point, self._compile_kwargs
+        FunctionSpaceStep.__init__(step, block, hyper, *others, True)
+        _log.info("%s takes %s, as it did when the run began.", type(self).__name__, variables)
+        return step
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._drop_if_resized()
+        return self.__dict__ | {"_readers": {}, "_chain": None, "_saved": self.chain}

@@ -1,0 +1,1 @@
+"""Learn an approximation of the posterior, and step sizes."""

@@ -1,0 +1,73 @@
+"""How fast the chain mixes, and so how many transitions a stored draw should take."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_pcn.kernels.loop import Draws
+from pymc_pcn.tuning.rows import Rows
+
+N_PROBES = 48
+MAX_ROWS = 1024
+# Here a draw is worth two thirds of an independent one, and thinning wastes under a fifth.
+TARGET_CORRELATION = 0.2
+# A move of hyperparameters is so costly that a run of default length would take too long.
+TARGET_CORRELATION_WITH_HYPER = 0.4
+
+
+def _probes(rows: np.ndarray) -> np.ndarray:
+    # Steps of the golden ratio do not line up with the rows of a grid.
+    fractions = np.arange(min(N_PROBES, rows.shape[1])) * 0.6180339887498949 % 1
+    return rows[:, np.unique((fractions * rows.shape[1]).astype(int))]
+
+
+@dataclass(eq=False)
+class Mixing:
+    """Some values of the field and the coefficients, over one tuning window."""
+
+    fields: Rows = field(default_factory=Rows)
+    coeffs: Rows = field(default_factory=Rows)
+    acceptance: float = 0.0
+    n_evals: int = 0
+    n_draws: int = 0
+
+    def observe(self, draws: Draws) -> None:
+        for table, rows in ((self.fields, draws.fields), (self.coeffs, draws.coeffs)):
+            table.append(_probes(rows))
+            if len(table) > 2 * MAX_ROWS:
+                table.keep_last(MAX_ROWS)
+        self.n_draws += len(draws.coeffs)
+        self.n_evals += int(draws.n_evals.sum())
+        self.acceptance += float(draws.acceptance.sum())
+
+    def typical_correlation(self) -> float:
+        return float(np.median(autocorrelations(self.fields.array())))
+
+    def slow_correlation(self) -> float:
+        """The autocorrelation of the slower probes, less what noise adds to an upper quantile."""
+        tables = [rows for rows in (self.fields.array(), self.coeffs.array()) if rows.size]
+        slow = max(float(np.quantile(autocorrelations(rows), 0.9)) for rows in tables)
+        return slow - (1 - slow**2) / np.sqrt(len(self.fields))
+
+    def log_jump(self) -> float:
+        """The log of a typical squared jump for each evaluation, to compare two references."""
+        jumps = np.mean(np.diff(self.fields.array(), axis=0) ** 2, axis=0)
+        return float(np.mean(np.log(jumps + 1e-300)) - np.log(self.n_evals / self.n_draws))
+
+
+def autocorrelations(rows: np.ndarray) -> np.ndarray:
+    """At lag one, for each column that moves; 1 if none does."""
+    variances = rows.var(axis=0)
+    moves = variances > 1e-24 * np.mean(rows**2, axis=0)
+    if not moves.any():
+        return np.ones(1)
+    return 1 - np.mean(np.diff(rows[:, moves], axis=0) ** 2, axis=0) / (2 * variances[moves])
+
+
+def choose_substeps(
+    substeps: int, correlation: float, has_hyper: bool, limits: tuple[int, int]
+) -> int:
+    """Autocorrelation falls geometrically with substeps: aim at the target, a bit at a time."""
+    target = TARGET_CORRELATION_WITH_HYPER if has_hyper else TARGET_CORRELATION
+    factor = np.log(target) / np.log(np.clip(correlation, 0.03, 0.99))
+    return int(np.clip(np.round(substeps * min(factor, 4)), *limits))

@@ -1,0 +1,73 @@
+"""The step size β and the Hamiltonian path length."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+SMALLEST_BETA = 1e-10
+DEFENSIVE_SHARES = 0.03, 0.12  # the least and the most; more where more moves are rejected
+MAX_KICKS = 32
+# A third of a turn, where a quarter gives independent draws: antithetic for the mean, at some
+# cost to the variance.
+TARGET_TURN = 2.1
+
+
+@dataclass(eq=False)
+class StepSize:
+    """Robbins–Monro within (0, 1], with a gain that falls with the `count` of trials.
+
+    It works on log(arcsin β), because near 1 the proposal changes much faster than β does.
+    """
+
+    beta: float
+    count: int = 0
+    path: float = TARGET_TURN
+    acceptance: float = 0.5  # a recent average
+
+    def update(self, acceptance: float, target: float, trials: int) -> None:
+        gain = min(0.5 * trials / (1 + (self.count + trials / 2) / 10) ** 0.8, 2.0)
+        self.count += trials
+        self.acceptance += (acceptance - self.acceptance) * trials / (trials + 300)
+        angle = math.asin(self.beta) * math.exp(gain * (acceptance - target))
+        self.beta = math.sin(min(max(angle, SMALLEST_BETA), math.pi / 2))
+
+    def reopen(self) -> None:
+        """Let β move again, after the reference has changed."""
+        self.count = max(self.count // 4, min(self.count, 100))
+
+    def update_path(self, correlation: float, acceptance: float) -> None:
+        """Rescale the path, from the typical autocorrelation of one transition."""
+        if_accepted = np.clip(1 - (1 - correlation) / max(acceptance, 0.1), -0.95, 0.95)
+        factor = np.clip(TARGET_TURN / np.arccos(if_accepted), 0.7, 1.5)
+        self.path = float(np.clip(self.path * factor, 1.0, 2 * np.pi))
+
+    def draw(
+        self, count: int, sds: np.ndarray | None, uses_path: bool, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """β, the number of kicks and the width for each transition, whatever the chain's state.
+
+        Given the reference's `sds`, some transitions are defensive, lest it be poor: half of them
+        with smaller steps, and half about a widened reference.
+        """
+        betas, n_kicks, widths = np.full(count, self.beta), np.ones(count, np.int64), np.ones(count)
+        choice = np.ones(count)
+        if sds is not None:
+            share = min(max(0.3 * (1 - self.acceptance), DEFENSIVE_SHARES[0]), DEFENSIVE_SHARES[1])
+            choice = rng.random(count) / (share / 4 if uses_path else share)
+        if not uses_path and choice.min() >= 1:
+            return betas, n_kicks, widths
+        if uses_path:
+            longest = math.asin(self.beta) * rng.uniform(0.8, 1.0, count)
+            longest[choice < 0.5] /= 4
+            paths = self.path * rng.uniform(0.8, 1.2, count)
+            n_kicks = np.minimum(np.ceil(paths / longest), MAX_KICKS).astype(np.int64)
+            betas = np.sin(np.minimum(paths / n_kicks, longest))
+        elif (small := np.flatnonzero(choice < 0.5)).size:
+            betas[small] *= 0.05 ** (2 * choice[small])
+        wide = np.flatnonzero((choice >= 0.5) & (choice < 1))
+        if wide.size and sds is not None and (narrow := sds[sds < 0.8]).size:
+            widths[wide] = 1.2 * min(1 / narrow.min(), 100) ** (2 * choice[wide] - 1)
+            strides = 30 ** rng.random(wide.size) / math.sqrt(narrow.size)
+            betas[wide] = np.minimum(self.beta * strides / widths[wide], 1)
+        return betas, n_kicks, widths

@@ -1,0 +1,156 @@
+"""The course of tuning: its windows, and what is learnt at the end of each."""
+
+import logging
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_pcn.kernels.loop import Draws
+from pymc_pcn.references.eigen import prior_reference
+from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tuning.hyper import HyperLearner, HyperProposal
+from pymc_pcn.tuning.learner import Fit, Learner, Plan, Window
+from pymc_pcn.tuning.mixing import Mixing, choose_substeps
+from pymc_pcn.tuning.step_size import StepSize
+from pymc_pcn.tuning.windowed import WindowedLearner, restated_in_field
+
+_log = logging.getLogger("pymc.pcn")
+
+# After these draws the windows double. They do not depend on `tune`, which PyMC 5 keeps from steps.
+FIRST_WINDOW_ENDS = (0, 5, 25, 50, 75, 100)
+TRANSITIONS_PER_UPDATE = 25  # fewer would adapt β sooner, but in smaller and slower batches
+SHORT_STEP_BETA = 0.45  # below this, a path's gradient is worth its cost on all modes
+POOR_BETA = 0.15  # a fitted reference that needs smaller steps is tried against a diagonal one
+
+
+@dataclass(eq=False)
+class Calibration:
+    """All that transitions need of tuning. Its fields are part of the checkpoint format."""
+
+    step_size: StepSize
+    substeps: int
+    hyper: HyperProposal | None
+    fit: Fit = field(default_factory=Fit)
+    needs_whole_gradient: bool = False
+
+
+def window_around(n_draws: int) -> tuple[int, int]:
+    """The start and end of the window that the next draw belongs to."""
+    ends = list(FIRST_WINDOW_ENDS)
+    while ends[-1] <= n_draws:
+        ends.append(2 * ends[-1])
+    return max(end for end in ends if end <= n_draws), min(end for end in ends if end > n_draws)
+
+
+@dataclass(eq=False)
+class Incumbent:
+    """A low-rank fit and how it mixed, set aside for one window while a diagonal one is tried."""
+
+    quadratic: Quadratic | None
+    beta: float
+    log_jump: float
+
+
+@dataclass(eq=False)
+class Tuner:
+    """Tuning's scratch state. It writes what it learns to a `Calibration`."""
+
+    learner: Learner
+    hyper: HyperLearner = field(default_factory=HyperLearner)
+    mixing: Mixing = field(default_factory=Mixing)
+    n_draws: int = 0
+    n_transitions: int = 0
+    is_window_over: bool = False
+    fallback: WindowedLearner | None = None
+    uses_fallback: bool = False
+    incumbent: Incumbent | None = None
+    has_had_trial: bool = False
+
+    @property
+    def _active(self) -> Learner:
+        return self.fallback if self.fallback and self.uses_fallback else self.learner
+
+    def draws_until_update(self, substeps: int, plan: Plan) -> int:
+        transitions = TRANSITIONS_PER_UPDATE - self.n_transitions % TRANSITIONS_PER_UPDATE
+        if schedule := plan.schedule:
+            transitions = min(transitions, schedule.every - self.n_transitions % schedule.every)
+        elif self.n_draws >= FIRST_WINDOW_ENDS[-1]:
+            transitions = 4 * TRANSITIONS_PER_UPDATE  # β has settled, and larger batches are faster
+        return min(-(-transitions // substeps), window_around(self.n_draws)[1] - self.n_draws)
+
+    def observe(self, draws: Draws, tuned: Calibration, window: Window) -> None:
+        (start, end), count = window_around(self.n_draws), len(draws.coeffs)
+        self.n_draws += count
+        self.n_transitions += count * draws.substeps
+        self.is_window_over, window.length = self.n_draws == end, end - start
+        target = window.plan.target_accept
+        tuned.step_size.update(draws.acceptance.mean(), target, count * draws.substeps)
+        self.mixing.observe(draws)
+        for learner in filter(None, dict.fromkeys([self._active, self.fallback])):
+            learner.observe(draws, window)
+
+    def end_window(self, tuned: Calibration, window: Window) -> np.ndarray | None:
+        """Refit everything. Returns coefficients near which the chain should restart, if any."""
+        plan, fit, restart, window.n_draws = window.plan, tuned.fit, None, self.n_draws
+        # A path loses energy in the directions that get no kicks, however small its steps are.
+        if plan.uses_path and self.n_draws >= 50 and tuned.step_size.beta < SHORT_STEP_BETA:
+            tuned.needs_whole_gradient = True
+        if not self._hold_trial(tuned, window):
+            self._tune_to_mixing(tuned, plan, plan.uses_path)
+            restart = self._active.refit(window)
+        if restart is not None:
+            tuned.step_size = StepSize(max(tuned.step_size.beta, 0.7))
+        elif self._active.refits:
+            tuned.step_size.reopen()
+        if tuned.hyper is not None:
+            self.hyper.refit(tuned.hyper)
+            if fit.reference is not None:
+                fit.quadratic = restated_in_field(fit.reference, window.posterior.field_map)
+        self.mixing, self.is_window_over = Mixing(), False
+        return restart
+
+    def finish(self, tuned: Calibration, plan: Plan) -> None:
+        """Use what the last, unfinished window has shown."""
+        is_enough = self.mixing.n_draws >= min(100, max(self.n_draws // 2, 20))
+        if is_enough and not self._judge_trial(tuned):
+            self._tune_to_mixing(tuned, plan, may_change_path=False)
+
+    def _tune_to_mixing(self, tuned: Calibration, plan: Plan, may_change_path: bool) -> None:
+        mixing, substeps = self.mixing, tuned.substeps
+        if mixing.n_draws < 20:
+            return
+        if may_change_path and substeps == 1:
+            acceptance = mixing.acceptance / mixing.n_draws
+            tuned.step_size.update_path(mixing.typical_correlation(), acceptance)
+        if plan.substeps_range is not None:
+            slowest = mixing.slow_correlation(), self.hyper.correlation(mixing.n_draws, substeps)
+            has_hyper = tuned.hyper is not None
+            tuned.substeps = choose_substeps(substeps, max(slowest), has_hyper, plan.substeps_range)
+
+    def _hold_trial(self, tuned: Calibration, window: Window) -> bool:
+        """Advance the contest between references; say whether the incumbent has just returned."""
+        plan, posterior, beta = window.plan, window.posterior, tuned.step_size.beta
+        if not plan.may_fall_back or self.has_had_trial:
+            return self._judge_trial(tuned)
+        if beta >= POOR_BETA:
+            self.fallback = None
+        elif self.fallback is None and self.n_draws >= (200 if posterior.is_expensive else 50):
+            prior = prior_reference(posterior.field_map.n_modes)
+            plan = replace(plan, initial=prior, fisher=not posterior.is_expensive)
+            self.fallback = WindowedLearner.start(replace(window, plan=plan))
+        elif self.fallback is not None and self.n_draws >= 200:
+            self.incumbent = Incumbent(tuned.fit.quadratic, beta, self.mixing.log_jump())
+            tuned.fit.quadratic, self.uses_fallback, self.has_had_trial = None, True, True
+        return False
+
+    def _judge_trial(self, tuned: Calibration) -> bool:
+        """End a trial in which the diagonal reference has run; say whether it lost."""
+        incumbent, self.incumbent = self.incumbent, None
+        if incumbent is None:
+            return False
+        if self.mixing.log_jump() > incumbent.log_jump:
+            _log.info("The low-rank reference mixed poorly: falling back to a diagonal one.")
+            return False
+        tuned.fit.reference, tuned.fit.quadratic = None, incumbent.quadratic
+        self.fallback, self.uses_fallback, tuned.step_size.beta = None, False, incumbent.beta
+        return True

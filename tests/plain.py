@@ -1,0 +1,91 @@
+"""Problems made of plain arrays, and every implementation of an interface, for shared tests."""
+
+import importlib
+import pkgutil
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.engine.chain import Chain
+from pymc_pcn.engine.options import Options
+from pymc_pcn.kernels import crank_nicolson, hamiltonian, langevin
+from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.problem.likelihood import Likelihood
+from pymc_pcn.problem.posterior import Context, Posterior
+from tests.moments import weighted_moments
+
+KERNELS = {
+    "crank_nicolson": (Kernel(crank_nicolson.propose), 0.234),
+    "langevin": (Kernel(langevin.propose, uses_gradient=True), 0.54),
+    "hamiltonian": (Kernel(hamiltonian.propose, uses_gradient=True, uses_path=True), 0.75),
+}
+BASIS = np.array([[1.1, 0.4], [0.8, -0.3], [0.3, -0.8]])
+OFFSET, COUNTS = np.array([0.4, -0.2, 0.1]), np.array([0, 3, 1])
+
+
+def implementations(interface):
+    """Each subclass in the interface's folder, so that a new file is tested with no edit here."""
+    package = importlib.import_module(interface.__module__.rpartition(".")[0])
+    names = [f"{package.__name__}.{info.name}" for info in pkgutil.iter_modules(package.__path__)]
+    found = [item for name in names for item in vars(importlib.import_module(name)).values()]
+    kinds = {kind for kind in found if isinstance(kind, type) and issubclass(kind, interface)}
+    return sorted(kinds - {interface}, key=lambda kind: kind.__name__)
+
+
+def poisson(rates, field):
+    return (rates - COUNTS * field).sum(axis=-1)
+
+
+def counts(has_scale, with_gradient):
+    """Counts of exp(field), where the exp is a solver. θ, if any, is the log of the amplitude."""
+
+    def condition(hyper, previous=None):
+        field_map = FieldMap.from_matrix(np.exp(hyper.sum()) * BASIS, OFFSET)
+        return Context(field_map, hyper=hyper, log_prior=-2 * hyper @ hyper)
+
+    likelihood = Likelihood(
+        value=lambda u, params, rates: [poisson(rates, u)],
+        gradient=lambda u, params, rates: [poisson(rates, u), rates - COUNTS],
+        partials=lambda u, params, rates: [poisson(rates, u), -1.0 * COUNTS, np.ones(3)],
+        solve=lambda u, params: np.exp(np.minimum(u, 500)),
+        n_outputs=3,
+    )
+    first = condition(np.zeros(int(has_scale)))
+    return Posterior(likelihood, first, condition, has_scale, with_gradient=with_gradient)
+
+
+def truth(has_scale):
+    """The moments of the coefficients, followed by θ, by quadrature."""
+    axes = [np.linspace(-6, 6, 161)] * 2 + [np.linspace(-3, 3, 81)] * has_scale
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
+    coeffs, hyper = grid[:, :2], grid[:, 2:].sum(axis=1, keepdims=True)
+    field = OFFSET + np.exp(hyper) * coeffs @ BASIS.T
+    log_weights = (
+        -poisson(np.exp(field), field) - (coeffs**2).sum(axis=1) / 2 - 2 * hyper[:, 0] ** 2
+    )
+    return weighted_moments(grid, log_weights, jointly=True)
+
+
+def new_chain(name, has_scale, **plan):
+    kernel, target_accept = KERNELS[name]
+    options = Options(0.2, target_accept, 1 if kernel.uses_path else 3, False, None, "low_rank")
+    chain = Chain(kernel, options, counts(has_scale, kernel.uses_gradient))
+    chain.plan = replace(chain.plan, **plan)
+    return chain
+
+
+def advance(chain, count, is_tuning, rng):
+    rows = []
+    while len(rows) < count:
+        coeffs, _ = chain.advance(is_tuning, rng)
+        rows += [np.r_[row, chain.posterior.context.hyper] for row in coeffs]
+    return np.array(rows)[None]
+
+
+def sample(chain, draws=2500, tune=300):
+    rng, posterior = np.random.default_rng(1), chain.posterior
+    chain.start(posterior.locate(np.zeros(2), posterior.context), True, rng)
+    advance(chain, tune, True, rng)
+    chain.end_tuning()
+    return advance(chain, draws, False, rng)

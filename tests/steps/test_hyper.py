@@ -1,0 +1,210 @@
+"""Hyperparameters, sampled with the field."""
+
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_pcn as pcn
+from tests import harness
+from tests.harness import Case, check, sample, table
+
+X = np.linspace(0, 1, 16)
+Y = 1 + np.sin(6 * X) + np.random.default_rng(0).normal(0, 0.2, 16)
+
+
+def kernel(eta, ell):
+    return eta**2 * pm.gp.cov.Matern32(1, ls=ell)
+
+
+def matern32(eta, ell):
+    r = np.sqrt(3) * np.abs(np.subtract.outer(X, X)) / ell[..., None, None]
+    return eta[..., None, None] ** 2 * (1 + r) * np.exp(-r)
+
+
+FIELDS = {
+    "dense": lambda cov: pcn.KLPrior("f", pcn.DenseBasis(cov, X)),
+    "circulant": lambda cov: pcn.KLPrior("f", pcn.CirculantBasis(cov, (16,), padding=3)),
+    "latent": lambda cov: pm.gp.Latent(cov_func=cov).prior("f", X[:, None]),
+    "centred": lambda cov: pm.gp.Latent(cov_func=cov).prior("f", X[:, None], reparameterize=False),
+}
+
+
+def gaussian_likelihood(field="dense", wrap=lambda f: f, fails_above=np.inf):
+    """With the truth by quadrature of the marginal likelihood, the mean integrated out."""
+    priors = {"log_eta": (0, 0.5), "log_ell": (-1.3, 0.35), "log_noise": (-1.3, 0.3)}
+    with pm.Model() as model:
+        eta, ell, noise = (pm.LogNormal(name[4:], *prior) for name, prior in priors.items())
+        # A negative variance makes the factorisation fail.
+        cov = kernel(eta, ell) * (1.0 if np.isinf(fails_above) else pt.sign(fails_above - eta))
+        pm.Normal("y", wrap(FIELDS[field](cov) + pm.Normal("b", 0, 2)), noise, observed=Y)
+    cells = (np.arange(30) + 0.5) / 30
+    ends = [(mu - 5 * sd, mu + 5 * sd) for mu, sd in priors.values()]
+    ends[0] = ends[0][0], min(ends[0][1], np.log(fails_above))
+    logs = np.array(np.meshgrid(*(a + (b - a) * cells for a, b in ends))).reshape(3, -1)
+    eta, ell, noise = np.exp(logs)
+    spread = matern32(eta, ell) + 4 + noise[:, None, None] ** 2 * np.eye(16)
+    weights = -(np.linalg.slogdet(spread)[1] + np.linalg.solve(spread, Y) @ Y) / 2
+    weights += sum(stats.norm.logpdf(x, *p) for x, p in zip(logs, priors.values(), strict=True))
+    moments = zip(*harness.weighted_moments(np.exp(logs).T, weights), strict=True)
+    return Case(
+        model, dict(zip(["eta", "ell", "noise"], moments, strict=True)), fails_above < np.inf
+    )
+
+
+@pytest.mark.parametrize(
+    ("field", "step"),
+    [
+        ("dense", pcn.PCN_MV),
+        ("circulant", pcn.InfHMC),
+        ("centred", pcn.PCNL_V),
+        pytest.param("circulant", pcn.PCN_MV, marks=pytest.mark.slow),
+        pytest.param("latent", pcn.PCN_MV, marks=pytest.mark.slow),
+        pytest.param("dense", partial(pcn.PCN_MV, adaptation="moments"), marks=pytest.mark.slow),
+    ],
+)
+def test_hyperparameters_match_quadrature(field, step):
+    check(gaussian_likelihood(field), step, draws=1500, least_ess=100)
+
+
+@pytest.mark.slow
+def test_through_a_black_box():
+    case = gaussian_likelihood(wrap=pcn.black_box(lambda f: f, 16))
+    check(case, pcn.PCN_MV, draws=4000, least_ess=60)
+
+
+def test_a_failed_factorisation_is_a_counted_rejection():
+    idata = check(gaussian_likelihood(fails_above=1.25), pcn.PCN_MV, draws=1500, least_ess=100)
+    assert idata.sample_stats["n_failed"].sum() > 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", ["dense", "centred"])
+def test_hyperparameters_that_another_step_owns(field):
+    case = gaussian_likelihood(field)
+
+    def steps():
+        others = [case.model[name] for name in ("eta", "ell")]
+        return [pcn.PCN_MV(hyper=["noise"]), pm.Metropolis(others)]
+
+    check(case, steps, draws=15_000, tune=1000, least_ess=50)
+
+
+def test_a_move_that_forgets_the_jacobian_fails_the_harness(monkeypatch):
+    from pymc_pcn.kernels.transport import transport
+
+    def wrong(coeffs, start, end):
+        moved, _ = transport(coeffs, start, end)
+        return moved, (coeffs @ coeffs - moved @ moved) / 2
+
+    monkeypatch.setattr("pymc_pcn.engine.hyper_move.transport", wrong)
+    with pytest.raises(AssertionError, match="errors off"):
+        check(gaussian_likelihood(), pcn.PCN_MV, draws=500, tune=200, least_ess=30)
+
+
+def test_a_scale_that_may_be_negative_keeps_its_constraint():
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.Normal("scale", 0.5, 1), shape=3)
+    mean, variance = stats.truncnorm.stats(-0.5, np.inf, 0.5, 1)
+    check(Case(model, {"scale": (mean, variance)}, may_fail=True), pcn.PCN_MV, draws=1500)
+
+
+def test_one_factorisation_for_each_proposed_value(monkeypatch):
+    with pm.Model() as model:
+        f = FIELDS["dense"](kernel(1.0, pm.LogNormal("ell", -1, 0.3)))
+        pm.Normal("y", f, pm.HalfNormal("noise"), observed=Y)
+    cholesky = type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
+    calls, perform = [], cholesky.perform
+    monkeypatch.setattr(cholesky, "perform", lambda *arguments: calls.append(perform(*arguments)))
+    for hyper, expected in (("ell", 30), ("noise", 0)):
+        step = pcn.PCN_MV([f], hyper=[hyper], substeps=3, model=model)
+        point, _ = step.step(model.initial_point())
+        calls.clear()
+        for _ in range(10):
+            point, _ = step.step(point)
+        assert len(calls) == expected
+
+
+@pytest.mark.parametrize("declare", ["KLPrior", pytest.param("Latent", marks=pytest.mark.slow)])
+def test_gp_pois_regr(declare):
+    """Counts and moments of 10,000 reference draws: stan-dev/posteriordb (BSD-3)."""
+    x, counts = np.arange(-10.0, 11, 2), [40, 37, 29, 12, 4, 3, 9, 19, 77, 82, 33]
+    reference = {
+        "rho": ([5.66653], [0.67902]),
+        "alpha": ([2.92134], [0.79282]),
+        "f": (
+            [
+                3.63574,
+                3.68861,
+                3.25467,
+                2.40917,
+                1.56153,
+                1.29526,
+                1.93120,
+                3.17961,
+                4.25292,
+                4.41510,
+                3.50682,
+            ],
+            [
+                0.15210,
+                0.12627,
+                0.14319,
+                0.19695,
+                0.24688,
+                0.26620,
+                0.22459,
+                0.14387,
+                0.09607,
+                0.09162,
+                0.16310,
+            ],
+        ),
+    }
+    with pm.Model() as model:
+        cov = pm.HalfNormal("alpha", 2) ** 2 * pm.gp.cov.ExpQuad(1, ls=pm.Gamma("rho", 25, 4))
+        if declare == "KLPrior":
+            f = pcn.KLPrior("f", pcn.DenseBasis(cov, x))
+        else:
+            f = pm.gp.Latent(cov_func=cov).prior("f", x[:, None])
+        pm.Poisson("k", pt.exp(f), observed=counts)
+        idata = sample(model, pcn.PCN_MV(), draws=2000, tune=1000)
+    for name, (mean, sd) in reference.items():
+        variance = np.square(sd)
+        errors = np.array(sd) / 100, variance * np.sqrt(2) / 100
+        harness.assert_moments(table(idata, name), mean, variance, errors=errors, label=name)
+
+
+@pytest.mark.slow
+def test_simulation_based_calibration():
+    x, rng, n_runs, n_ranks = np.linspace(0, 1, 8), np.random.default_rng(0), 120, 20
+    with pm.Model() as model:
+        cov = kernel(pm.LogNormal("eta", 0, 0.4), pm.LogNormal("ell", -1, 0.5))
+        f = pcn.KLPrior("f", pcn.DenseBasis(cov, x), mean=1.5)
+        y = pm.Poisson("y", pt.exp(f), observed=pm.Data("counts", np.zeros(8, int)))
+        step = pcn.PCN_MV(substeps=2)
+    truths = pm.draw([model["eta"], model["ell"], model["f_coeffs"], y], n_runs, random_seed=rng)
+    likelihood = model.compile_logp(y)
+    ranks = []
+    for eta, ell, coeffs, counts in zip(*truths, strict=True):
+        pm.set_data({"counts": counts}, model=model)
+        step.setup_chain(rng, 110, 0)
+        point, kept = model.initial_point(), []
+        for index in range(110 + 8 * (n_ranks - 1)):
+            step.tune = index < 110
+            point, _ = step.step(point)
+            kept.append(point)
+        truth = {"eta_log__": np.log(eta), "ell_log__": np.log(ell), "f_coeffs": coeffs}
+        summaries = np.array(
+            [
+                [p["eta_log__"], p["ell_log__"], p["f_coeffs"][0], likelihood(p)]
+                for p in (truth, *kept[117::8])
+            ]
+        )
+        ranks.append(np.sum(summaries[1:] < summaries[0], axis=0))
+    for column in np.transpose(ranks):
+        histogram = np.bincount(column * 5 // n_ranks, minlength=5)
+        assert stats.chisquare(histogram).pvalue > harness.FALSE_ALARM_RATE
