@@ -63,6 +63,7 @@ class Kernel:
     uses_spectrum: bool = False
     uses_path: bool = False
     n_uniforms: int = 0
+    uses_beta: bool = True  # false if it finds the size of each move by itself
 
 
 @jitable

@@ -1,8 +1,9 @@
 """The keywords of the two families of steps: those that keep the prior, and those that adapt."""
 
+import inspect
 from collections.abc import Mapping
 from copy import deepcopy
-from typing import Any
+from typing import Any, ClassVar
 
 import pymc as pm
 
@@ -12,8 +13,37 @@ from pymc_pcn.references.eigen import Reference
 from pymc_pcn.steps.protocol import FunctionSpaceStep
 from pymc_pcn.tuning.schedule import Schedule
 
+STEP_SIZE_KEYWORDS = ("beta", "target_accept")
 
-class PriorStep(FunctionSpaceStep):
+
+class _Family(FunctionSpaceStep):
+    """Withholds the keywords of the step size from a step whose kernel has none."""
+
+    _withheld: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls._withheld = ()
+        if hasattr(cls, "kernel") and not cls.kernel.uses_beta:
+            cls._withheld = STEP_SIZE_KEYWORDS
+            # Tuning still keeps a β for the stats. A target that no rate falls short of holds it.
+            cls.default_beta, cls.default_target_accept = 1.0, 1e-9
+        _, *parameters = inspect.signature(cls.__init__).parameters.values()
+        cls.__signature__ = inspect.Signature(
+            [p for p in parameters if p.name not in cls._withheld]
+        )
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        for keyword in cls._withheld:
+            if keyword in kwargs:
+                raise TypeError(
+                    f"`{keyword}` does not apply to {cls.__name__}, which has no step size to "
+                    "tune. Leave it out."
+                )
+        return super().__new__(cls, *args, **kwargs)
+
+
+class PriorStep(_Family):
     """A step whose reference is the prior.
 
     Parameters
@@ -56,7 +86,7 @@ class PriorStep(FunctionSpaceStep):
         super().__init__(vars, [], options, model, rng, initial_point, compile_kwargs, blocked)
 
 
-class AdaptiveStep(FunctionSpaceStep):
+class AdaptiveStep(_Family):
     """A step that learns a Gaussian reference in tuning. It takes the keywords of `PriorStep`, and:
 
     Parameters

@@ -30,6 +30,7 @@ SAMPLERS = {
     "PCNL_V-paper": partial(pcn.PCNL_V, adaptation="fisher", **PAPER),
     "InfHMC": pcn.InfHMC,
     "InfHMC-moments": partial(pcn.InfHMC, adaptation="moments"),
+    "EllipticalSlice": pcn.EllipticalSlice,
 }
 CASES = {name: cache(getattr(harness, name)) for name in ("conjugate", "skewed", "heavy_tailed")}
 
@@ -171,6 +172,7 @@ def linear_box(with_vjp):
         (partial(pcn.PCNL_V, finite_differences=3, substeps=3), False),
         (pcn.PCNL_V, True),
         (pcn.InfHMC, True),
+        pytest.param(pcn.EllipticalSlice, False, marks=pytest.mark.slow),
     ],
 )
 def test_through_a_black_box(make_step, with_vjp):
@@ -200,7 +202,13 @@ def partly_failing(returns_log_likelihood):
 
 
 @pytest.mark.parametrize(
-    ("step", "returns_log_likelihood"), [(pcn.PCN, False), (pcn.PCN_MV, False), (pcn.PCN_MV, True)]
+    ("step", "returns_log_likelihood"),
+    [
+        (pcn.PCN, False),
+        (pcn.PCN_MV, False),
+        (pcn.PCN_MV, True),
+        pytest.param(pcn.EllipticalSlice, False, marks=pytest.mark.slow),
+    ],
 )
 def test_a_black_box_that_fails_on_part_of_the_space(step, returns_log_likelihood):
     with pytest.warns(RuntimeWarning, match="cuts off") as warned:

@@ -63,6 +63,7 @@ def gaussian_likelihood(field="dense", wrap=lambda f: f, fails_above=np.inf):
         ("centred", pcn.PCNL_V),
         pytest.param("circulant", pcn.PCN_MV, marks=pytest.mark.slow),
         pytest.param("latent", pcn.PCN_MV, marks=pytest.mark.slow),
+        pytest.param("dense", pcn.EllipticalSlice, marks=pytest.mark.slow),
         pytest.param("dense", partial(pcn.PCN_MV, adaptation="moments"), marks=pytest.mark.slow),
     ],
 )

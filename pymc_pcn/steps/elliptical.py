@@ -1,0 +1,21 @@
+"""The EllipticalSlice step."""
+
+from pymc_pcn.kernels import elliptical_slice
+from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.steps.families import AdaptiveStep
+
+
+class EllipticalSlice(AdaptiveStep):
+    """Elliptical slice sampling (Murray, Adams and MacKay, 2010) about a learnt reference.
+
+    Its moves need no gradient and no step size. Each takes one evaluation if the reference is the
+    posterior, and more the worse it fits.
+
+    See :class:`~pymc_pcn.steps.families.AdaptiveStep` for the keywords, less the two that set a
+    step size.
+    """
+
+    name = "elliptical_slice"
+    kernel = Kernel(
+        elliptical_slice.propose, uses_beta=False, n_uniforms=elliptical_slice.N_UNIFORMS
+    )
