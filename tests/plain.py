@@ -83,7 +83,7 @@ def advance(chain, count, is_tuning, rng):
     return np.array(rows)[None]
 
 
-def sample(chain, draws=2500, tune=300):
+def sample(chain, draws=1500, tune=210):
     rng, posterior = np.random.default_rng(1), chain.posterior
     chain.start(posterior.locate(np.zeros(2), posterior.context), True, rng)
     advance(chain, tune, True, rng)

@@ -3,122 +3,64 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+
+from pymc_pcn.bases.stages import MAX_WIDTH, Entries, Product, Scale, Sparse, Spectral, Stage
+from pymc_pcn.numerics.vectors import times, times_transpose
 
 
-class Stage(Protocol):
-    """A linear map that acts on the last axis of a batch."""
-
-    def apply(self, rows: np.ndarray) -> np.ndarray: ...
-
-    def adjoint(self, rows: np.ndarray) -> np.ndarray: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Scale:
-    factors: np.ndarray
-
-    def apply(self, rows: np.ndarray) -> np.ndarray:
-        return rows * self.factors
-
-    adjoint = apply
-
-
-@dataclass(frozen=True, eq=False)
-class Gather:
-    """Indexing, broadcasting and transposing: each output is a copy of one input."""
-
-    index: np.ndarray
-    n_inputs: int
-
-    @cached_property
-    def _scatter(self) -> sparse.csr_array:
-        entries = np.ones(self.index.size), (self.index, np.arange(self.index.size))
-        return sparse.csr_array(entries, shape=(self.n_inputs, self.index.size))
-
-    def apply(self, rows: np.ndarray) -> np.ndarray:
-        return rows[..., self.index]
-
-    def adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return (self._scatter @ rows.T).T
-
-
-@dataclass(frozen=True, eq=False)
-class Product:
-    """``x @ matrix`` for each consecutive group ``x`` of ``len(matrix)`` inputs."""
-
-    matrix: np.ndarray
-
-    def apply(self, rows: np.ndarray) -> np.ndarray:
-        return self._multiply(rows, self.matrix)
-
-    def adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return self._multiply(rows, self.matrix.T)
-
-    @staticmethod
-    def _multiply(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        width = rows.shape[-1] // matrix.shape[0] * matrix.shape[1]
-        return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:-1], width)
-
-
-@dataclass(frozen=True, eq=False)
-class Spectral:
-    """The fast transform of a grid basis, with its field flattened."""
-
-    transform: Any
-
-    def apply(self, rows: np.ndarray) -> np.ndarray:
-        return self.transform.apply(rows).reshape(*rows.shape[:-1], -1)
-
-    def adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return self.transform.adjoint(rows.reshape(*rows.shape[:-1], *self.transform.shape))
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
+class Term(NamedTuple):
     """One summand: ``field[outputs] += stages(scale * coeffs[inputs])``."""
 
     inputs: slice
     scale: np.ndarray | float = 1.0
     stages: tuple[Stage, ...] = ()
-    outputs: slice | None = None
+    outputs: slice = slice(None)
+
+    @property
+    def size(self) -> int:
+        return self.inputs.stop - self.inputs.start
 
     def then(self, stage: Stage) -> Term:
         # Scalings move to the front where they can, so that a hyperparameter which only
         # rescales modes leaves the costly stages, and what is cached about them, as they are.
         if isinstance(stage, Scale) and (stage.factors.size == 1 or not self.stages):
-            return replace(self, scale=self.scale * stage.factors)
-        return replace(self, stages=(*self.stages, stage))
+            return Term(self.inputs, self.scale * stage.factors, self.stages)
+        stages = stage.after(self.stages) if isinstance(stage, Sparse) else (*self.stages, stage)
+        return Term(self.inputs, self.scale, stages)
 
-    def push(self, coeffs: np.ndarray) -> np.ndarray:
-        rows = coeffs[..., self.inputs] * self.scale
+    def forward(self, rows: np.ndarray) -> np.ndarray:
         for stage in self.stages:
             rows = stage.apply(rows)
         return rows
 
-    def pull_unscaled(self, fields: np.ndarray) -> np.ndarray:
-        rows = fields[..., self.outputs]
+    def backward(self, rows: np.ndarray) -> np.ndarray:
         for stage in reversed(self.stages):
             rows = stage.adjoint(rows)
         return rows
 
-    def has(self, kind: type) -> bool:
-        return any(isinstance(stage, kind) for stage in self.stages)
+    def entries(self) -> Entries | None:
+        columns = np.arange(self.inputs.start, self.inputs.stop)[None]
+        found: Entries | None = columns, np.full(columns.shape, self.scale)
+        for stage in self.stages:
+            found = found and stage.entries(*found)
+        return found
 
 
 class FieldMap:
     """``field = offset + B @ coeffs``, for one vector or for a batch of rows."""
 
-    def __init__(self, terms: Sequence[Term], n_modes: int, offset: np.ndarray) -> None:
+    def __init__(
+        self, terms: Sequence[Term], n_modes: int, offset: np.ndarray, shared: dict | None = None
+    ) -> None:
         self.terms = tuple(terms)
         self.n_modes = n_modes
         self.offset = offset
         self.size = offset.size
+        self.shared = {} if shared is None else shared  # a cache for all the maps of one model
         self._images: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
@@ -132,29 +74,64 @@ class FieldMap:
         return self.offset + self.apply(coeffs)
 
     def apply(self, coeffs: np.ndarray) -> np.ndarray:
+        if coeffs.ndim == 1 and self._few_entries:
+            return times(*self._few_entries, coeffs)
         if len(self.terms) == 1 and coeffs.size:
-            return np.ascontiguousarray(self.terms[0].push(coeffs))
+            [term] = self.terms
+            return np.ascontiguousarray(term.forward(coeffs[..., term.inputs] * term.scale))
         fields = np.zeros((*coeffs.shape[:-1], self.size))
         for term in self.terms if coeffs.size else ():
-            fields[..., term.outputs] += term.push(coeffs)
+            fields[..., term.outputs] += term.forward(coeffs[..., term.inputs] * term.scale)
         return fields
 
     def adjoint(self, fields: np.ndarray, cache: dict | None = None) -> np.ndarray:
         """``Bᵀ @ field`` for each row. Reuse one ``cache`` for one batch under several maps."""
+        if fields.ndim == 1 and self._few_entries:
+            return times_transpose(*self._few_entries, fields, self.n_modes)
         coeffs = np.zeros((*fields.shape[:-1], self.n_modes))
         cache = {} if cache is None else cache
         for position, term in enumerate(self.terms if fields.size else ()):
             if position not in cache or cache[position][0] != term.stages:
-                cache[position] = term.stages, term.pull_unscaled(fields)
+                cache[position] = term.stages, term.backward(fields[..., term.outputs])
             coeffs[..., term.inputs] += cache[position][1] * term.scale
         return coeffs
 
     @cached_property
+    def _n_held(self) -> int:
+        stages = [stage for term in self.terms for stage in term.stages]
+        return sum(stage.matrix.size for stage in stages if isinstance(stage, Product))
+
+    @cached_property
     def is_dense(self) -> bool:
         """Whether forming the matrix costs about as much memory as the map holds already."""
-        stages = [stage for term in self.terms for stage in term.stages]
-        held = sum(stage.matrix.size for stage in stages if isinstance(stage, Product))
-        return self.n_modes * self.size <= max(2**16, 4 * held)
+        return self.n_modes * self.size <= max(2**16, 4 * self._n_held)
+
+    @property
+    def cost(self) -> float:
+        """Roughly the operations that each row of a batch takes."""
+        return 2 * self._n_held + 50 * (self.n_modes + self.size)
+
+    @cached_property
+    def entries(self) -> Entries | None:
+        """B as a sparse matrix, if it is one."""
+        parts, widths = [], dict.fromkeys((term.outputs.start for term in self.terms), 0)
+        for term in self.terms:
+            found = term.entries()
+            first = widths[term.outputs.start]
+            if found is None or first + len(found[0]) > MAX_WIDTH:
+                return None
+            widths[term.outputs.start] += len(found[0])
+            parts.append(((slice(first, first + len(found[0])), term.outputs), *found))
+        shape = max(widths.values(), default=1), self.size
+        columns, values = np.full(shape, -1), np.zeros(shape)
+        for place, own_columns, own_values in parts:
+            columns[place], values[place] = own_columns, own_values
+        return columns, values
+
+    @cached_property
+    def _few_entries(self) -> Entries | None:
+        """For a sum of indexed effects, one compiled loop beats many small array operations."""
+        return self.entries if len(self.terms) > 1 and self._n_held <= 4 * self.size else None
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -176,9 +153,9 @@ class FieldMap:
             return np.einsum("ij,ij->i", self._matrix, self._matrix)
         variances = np.zeros(self.n_modes)
         for term in self.terms:
-            spectral = term.has(Spectral)
+            spectral = any(isinstance(stage, Spectral) for stage in term.stages)
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (2 if spectral else 32, self.size))
-            norms = np.mean(term.pull_unscaled(signs) ** 2, axis=0)
+            norms = np.mean(term.backward(signs[:, term.outputs]) ** 2, axis=0)
             # The columns of a fast transform have about equal norms, so they share one estimate.
             variances[term.inputs] += np.square(term.scale) * (norms.mean() if spectral else norms)
         return variances

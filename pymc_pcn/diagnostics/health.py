@@ -137,7 +137,7 @@ def _stuck(
                 f"{_chains(chains)} stood still{label} for up to {runs.max():,} of {n_draws:,} "
                 "draws in a row, so the draws do not represent the posterior.",
                 "Raise `tune`. If it persists, the reference is narrower than the posterior: raise "
-                "`target_accept` for smaller steps, and drop any fixed `reference`.",
+                "any `target_accept` for smaller steps, and drop any fixed `reference`.",
             )
             return
 

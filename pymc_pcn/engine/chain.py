@@ -1,6 +1,7 @@
 """One Markov chain on a posterior."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from pymc_pcn.kernels.transition import Kernel, contraction
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.coordinates import Coordinates, Position, Scope
 from pymc_pcn.references.eigen import Reference
+from pymc_pcn.references.measure import ReferenceMeasure
+from pymc_pcn.tuning.curvature import truncated
 from pymc_pcn.tuning.hyper import HyperProposal
 from pymc_pcn.tuning.learner import Window
 from pymc_pcn.tuning.step_size import StepSize
@@ -41,6 +44,7 @@ class Chain:
     def start(self, position: Position, is_tuning: bool, rng: np.random.Generator) -> None:
         options, posterior, hyper = self.options, self.posterior, self.posterior.context.hyper
         substeps = 2 if self.kernel.uses_path or posterior.is_expensive else 4
+        substeps = 1 if hyper.size and not posterior.is_expensive else substeps
         tuned = Calibration(
             StepSize(float(options.beta)),
             substeps if options.substeps == "auto" else int(options.substeps),
@@ -55,7 +59,7 @@ class Chain:
 
     def end_tuning(self) -> None:
         if self.state.tuner is not None:
-            self.state.tuner.finish(self.state.tuned, self.plan)
+            self.state.tuner.finish(self.state.tuned, self.posterior, self.plan)
         if not self.options.adapt_after_tuning:
             self.state.tuner = None
 
@@ -63,29 +67,43 @@ class Chain:
         context = self.posterior.context
         return Visit(context.hyper, context, self.state.position)
 
-    def reference(self) -> Reference:
-        fit = self.state.tuned.fit
-        return fit.reference or fit.under(self.posterior.field_map) or self.plan.initial
+    def reference(self) -> ReferenceMeasure:
+        fit, posterior = self.state.tuned.fit, self.posterior
+        return fit.reference or fit.under(posterior.context, posterior) or self.plan.initial
 
-    def advance(
-        self, is_tuning: bool, rng: np.random.Generator, may_batch: bool = True
-    ) -> tuple[np.ndarray, Stats]:
+    def eigenpairs(self) -> Reference:
+        """The reference in the form that users see."""
+        reference, quadratic = self.reference(), self.state.tuned.fit.quadratic
+        if isinstance(reference, Reference) or quadratic is None:
+            return reference  # type: ignore[return-value]
+        if quadratic.probe is not None:
+            quadratic = quadratic.following(
+                partial(self.posterior.slope, context=self.posterior.context)
+            )
+        return Reference.of(
+            truncated(quadratic, self.posterior.field_map), self.posterior.field_map
+        )
+
+    @np.errstate(all="ignore")  # a wild proposal may overflow, and is then counted as failed
+    def advance(self, is_tuning: bool, rng: np.random.Generator) -> tuple[np.ndarray, Stats]:
         """The coefficients of some draws, a row each, and their stats. θ is in the context."""
         tuned, tuner, posterior = self.state.tuned, self.state.tuner, self.posterior
-        # Restarts are no Markov move, and substeps set the cost: both end with tuning.
+        # Substeps set the cost, so they stay as they are after tuning.
         plan = self.plan if is_tuning or not tuner else replace(self.plan, substeps_range=None)
-        window = Window(tuned.fit, plan, posterior, rng, self.state.position.coeffs)
+        window = Window(tuned.fit, plan, posterior, rng, self.state.position.coeffs, is_tuning)
         if tuner is not None and tuner.is_window_over:
-            restart = tuner.end_window(tuned, window)
-            if restart is not None and is_tuning:
-                self._restart_near(restart, rng)
+            context, restart = posterior.context, tuner.end_window(tuned, window)
+            if not (restart is not None and is_tuning and self._restart_near(restart, rng)):
+                posterior.context = context  # a search may have moved it
         posterior.solves, self.visits = None if tuner is None else [], []
         beta = tuned.step_size.beta
-        may_batch = may_batch and not posterior.is_expensive  # a solve must never be discarded
+        # Another step would make draws stale that were made ahead, and no solve may be wasted.
+        may_batch = not (posterior.is_conditional or posterior.is_expensive)
+        hyper_acceptance = np.nan
         if tuned.hyper is None:
             draws = self._move_field(self._batch() if may_batch else 1, tuned.substeps, rng)
         else:
-            draws = self._alternate(tuned.hyper, rng)
+            draws, hyper_acceptance = self._alternate(tuned.hyper, rng)
         count, n_active = len(draws.coeffs), self.reference().n_active
         if tuner is not None:
             tuner.observe(draws, tuned, window)
@@ -93,6 +111,7 @@ class Chain:
         posterior.n_evals = 0
         return draws.coeffs, {
             "acceptance_rate": draws.acceptance,
+            "hyper_acceptance_rate": np.full(count, hyper_acceptance),
             "beta": np.full(count, beta),
             "potential": draws.potentials,
             "n_active": np.full(count, n_active),
@@ -139,43 +158,57 @@ class Chain:
             self.visits.append(Visit(context.hyper, context, draws.failure))
         return draws
 
-    def _move_hyper(self, proposal: HyperProposal, rng: np.random.Generator) -> bool:
-        """Returns whether the proposal failed."""
+    def _move_hyper(self, proposal: HyperProposal, rng: np.random.Generator) -> tuple[float, bool]:
+        """Returns the probability of acceptance, and whether the proposal failed."""
         state, posterior = self.state, self.posterior
-        hyper, log_odds, is_independent = proposal.draw(posterior.context.hyper, rng)
+        old = posterior.context.hyper
+        hyper, log_odds, is_independent = proposal.draw(old, rng)
         there, log_ratio = visit(hyper, state.position, state.tuned.fit, posterior)
         probability = float(np.exp(min(log_ratio + log_odds, 0.0))) if log_ratio > -np.inf else 0.0
         if there.context and there.position and rng.random() < probability:
             state.position, posterior.context = there.position, there.context
         if state.tuner is not None:
-            hyper = posterior.context.hyper
-            state.tuner.hyper.observe(proposal, hyper, probability, is_independent)
+            move = np.concatenate([old, hyper, [log_ratio if log_ratio > -np.inf else -np.inf]])
+            state.tuner.hyper.observe(proposal, move, probability, is_independent)
         self.visits = [*(v for v in self.visits[-1:] if v.log_density == -np.inf), there]
-        return there.log_density == -np.inf
+        return probability, there.log_density == -np.inf
 
-    def _alternate(self, proposal: HyperProposal, rng: np.random.Generator) -> Draws:
+    def _alternate(self, proposal: HyperProposal, rng: np.random.Generator) -> tuple[Draws, float]:
         """One draw, each substep of which moves the hyperparameters and then the field."""
         tuned, length = self.state.tuned, 1
-        if self.plan.substeps_range is not None and not self.kernel.uses_path:
+        if (
+            self.plan.substeps_range is not None
+            and self.kernel.uses_beta
+            and not self.kernel.uses_path
+        ):
             # About enough field transitions to renew the coordinates that the move holds fixed.
-            rate = self.plan.target_accept * contraction(tuned.step_size.beta)
+            rate = self.options.target_accept * contraction(tuned.step_size.beta)
             length = int(np.clip(1 / rate, 1, 1 if self.posterior.is_expensive else 8))
-        n_failed, parts = 0, []
+        outcomes, parts = [], []
         for _ in range(tuned.substeps):
-            n_failed += self._move_hyper(proposal, rng)
+            outcomes.append(self._move_hyper(proposal, rng))
             parts.append(self._move_field(1, length, rng))
-        return replace(
-            parts[-1],
-            acceptance=np.mean([part.acceptance for part in parts], axis=0),
-            n_evals=np.sum([part.n_evals for part in parts], axis=0),
-            n_failed=np.sum([part.n_failed for part in parts], axis=0) + n_failed,
-            substeps=tuned.substeps * length,
-        )
+        acceptance, n_failed = map(sum, zip(*outcomes, strict=True))
+        draw = parts.pop()
+        for part in parts:
+            draw.acceptance += part.acceptance
+            draw.n_evals += part.n_evals
+            draw.n_failed += part.n_failed
+        draw.acceptance /= tuned.substeps
+        draw.n_failed += n_failed
+        draw.substeps *= tuned.substeps
+        return draw, acceptance / tuned.substeps
 
-    def _restart_near(self, mode: np.ndarray, rng: np.random.Generator) -> None:
+    def _restart_near(self, mode: np.ndarray, rng: np.random.Generator) -> bool:
         """Jump to a draw from the reference or, if that is far worse than it should be, to mode."""
         posterior, reference = self.posterior, self.reference()
-        centre, noise = posterior.locate(mode, posterior.context), rng.standard_normal(mode.size)
+        # The search for a sharp mode may have stopped short of the reference's mean.
+        centres = [posterior.locate(at, posterior.context) for at in (mode, reference.mean)]
+        centre = min(
+            centres,
+            key=lambda at: np.nan_to_num(at.potential + at.coeffs @ at.coeffs / 2, nan=np.inf),
+        )
+        mode, noise = centre.coeffs, rng.standard_normal(mode.size)
         draw = posterior.locate(mode + reference.colour(noise) - reference.mean, posterior.context)
         # Ψ at the draw less Ψ at the mode, which is zero if the reference is the posterior.
         squares = draw.coeffs @ draw.coeffs - mode @ mode - noise @ noise
@@ -183,3 +216,4 @@ class Chain:
             self.state.position = draw
         elif np.isfinite(centre.potential):
             self.state.position = centre
+        return self.state.position in (draw, centre)

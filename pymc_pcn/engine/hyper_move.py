@@ -36,10 +36,11 @@ def visit(hyper: np.ndarray, here: Position, fit: Fit, posterior: Posterior) -> 
             new = posterior.condition(hyper, old)
             if not np.isfinite(new.log_prior):
                 return Visit(hyper), -np.inf
-            ends = fit.under(old.field_map), fit.under(new.field_map)
+            ends = fit.under(old, posterior), fit.under(new, posterior)
             coeffs, log_ratio = transport(here.coeffs, *ends)
     except (Infeasible, np.linalg.LinAlgError):
         return Visit(hyper), -np.inf
-    position = posterior.relocate(replace(here, coeffs=coeffs), new, posterior.hyper_needs_solve)
+    needs_solve = posterior.hyper_needs_solve or coeffs is not here.coeffs
+    position = posterior.relocate(replace(here, coeffs=coeffs), new, needs_solve)
     there = Visit(hyper, new, position)
     return there, log_ratio + there.log_density - old.log_prior + here.potential

@@ -63,6 +63,12 @@ class Options:
         """The paper's chains, and a reference that the user vouches for, take plain steps only."""
         return self.adaptation not in (None, "fixed") and self.schedule is None
 
+    @property
+    def fits_quadratic(self) -> bool:
+        """Whether tuning should approximate Φ, where it can, rather than take moments."""
+        is_diagonal = self.schedule is not None or self.finite_differences is not None
+        return self.adaptation in ("auto", "low_rank") and not is_diagonal
+
     def as_json(self) -> dict[str, Any]:
         schedule = None if self.schedule is None else asdict(self.schedule)
         reference = None

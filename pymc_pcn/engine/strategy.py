@@ -30,7 +30,10 @@ def make_plan(kernel: Kernel, options: Options, posterior: Posterior) -> Plan:
     substeps = _substeps_range(kernel, posterior) if options.substeps == "auto" else None
     may_fall_back = options.adaptation == "auto" and learner in (LowRankLearner, SurrogateLearner)
     fitting = _threshold(kernel, posterior), options.adaptation == "fisher", schedule
-    initial, target = options.reference or prior, options.target_accept
+    initial, target = (
+        options.reference or prior,
+        options.target_accept if kernel.uses_beta else None,
+    )
     return Plan(learner, initial, *fitting, target, substeps, may_fall_back, kernel.uses_path)
 
 
@@ -45,8 +48,7 @@ def _choose_learner(options: Options, posterior: Posterior) -> type[Learner]:
         return Learner
     if options.schedule is not None:
         return OnlineLearner
-    is_diagonal = options.adaptation in ("moments", "fisher") or options.finite_differences
-    if is_diagonal or not posterior.field_map.size:
+    if not (options.fits_quadratic and posterior.field_map.size):
         return WindowedLearner
     if has_gradient:
         return LowRankLearner

@@ -54,7 +54,11 @@ class Auditor:
             if at is not None:
                 solves = self.reader.functions.solves(at.field, context.params, at.byproducts)
                 solves += target.solves(context)
-                if any(np.isnan(output).any() for solve in solves for output in solve[2]):
+                if any(
+                    np.isnan(x).any()
+                    for *_, y in solves
+                    for x in (y if isinstance(y, list) else [y])
+                ):
                     return  # a solver's NaN is a rejection, whether or not the likelihood reads it
                 if np.isfinite(at.coeffs).all():
                     point |= target.values_of(at.coeffs, context)

@@ -5,24 +5,20 @@ predictor: every Gaussian effect summed, at the observed points.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from enum import IntEnum
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_pcn.bases.field_map import FieldMap, Stage, Term
 from pymc_pcn.graph import affine
 from pymc_pcn.graph.evaluator import Evaluator
 from pymc_pcn.graph.traversal import descendants, nodes_of
 
 # Unrolled recursions would otherwise multiply terms without bound. Cutting early is still exact.
-MAX_TERMS = 32
-
-Reader = Callable[[Variable], np.ndarray]
-StageCache = dict[tuple[Variable, int], tuple[list, list[Stage]]]
+MAX_TERMS = 64
 
 
 class Reading(IntEnum):
@@ -37,7 +33,7 @@ class Cut:
     """The cut of `outputs`, chosen at one point: `start`, where the coefficients are zero."""
 
     rules: dict[Variable, affine.Rule]  # for each affine variable, in order of evaluation
-    shape_queries: dict[Variable, np.ndarray | None]  # reads of their shapes, and the answers
+    shape_queries: list[Variable]  # reads of their shapes
 
     def __init__(
         self,
@@ -51,10 +47,13 @@ class Cut:
         nodes = nodes_of(outputs)
         # A discrete variable may switch terms or change shapes, so it stays inside the potential.
         inside = descendants([v for v in others if not v.dtype.startswith("float")], outputs)
+        self._varying = descendants(others, outputs)
+        self._mark(nodes, inside)
         if reading == Reading.OFFSETS_INSIDE:
-            offsets = descendants(others, outputs) - descendants(coeffs, outputs)
-            sums = [node for node in nodes if affine.is_sum(node)]
-            inside |= {node.outputs[0] for node in sums if not offsets.isdisjoint(node.inputs)}
+            offsets = self._varying.difference(self.rules)
+            for output, rule in self.rules.items():
+                if any(output.owner.inputs[index] in offsets for index in rule.summands):
+                    inside.add(output)
         elif self.is_literal:
             inside = descendants(coeffs, outputs)
         self._mark(nodes, inside)
@@ -66,7 +65,7 @@ class Cut:
         not_finite = {v for v in self.rules if not np.isfinite(at_start[v]).all()}
         self._mark(nodes, inside | not_finite)
         self.n_not_finite = len(not_finite)
-        self.shape_queries = {query: at_start[query] for query in self.shape_queries}
+        self.known_shapes = {query: pt.constant(at_start[query]) for query in self.shape_queries}
         self.shapes = {v: np.shape(at_start[v]) for v in [*self.coeffs, *self.rules]}
 
         readers = [node for node in nodes if self._reads_values(node)]
@@ -76,7 +75,7 @@ class Cut:
         self.rules = {v: rule for v, rule in self.rules.items() if v in needed}
 
     def _mark(self, nodes: Sequence[Apply], exclude: set[Variable]) -> None:
-        self.rules, self.shape_queries = {}, {}
+        self.rules, self.shape_queries = {}, []
         n_terms = dict.fromkeys(self.coeffs, 1)
         nonlinear: set[Variable] = set()
         for node in nodes:
@@ -85,9 +84,9 @@ class Cut:
             if not nonlinear.isdisjoint(node.inputs):
                 nonlinear.update(node.outputs)
             elif count and isinstance(node.op, Shape | Shape_i):
-                self.shape_queries[output] = None
+                self.shape_queries.append(output)
             elif count:
-                rule = affine.rule_for(node, n_terms)
+                rule = affine.rule_for(node, n_terms, self._varying)
                 if rule is None or count > MAX_TERMS or output in exclude:
                     nonlinear.update(node.outputs)
                 else:
@@ -101,54 +100,29 @@ class Cut:
         return int(np.prod(self.shapes[variable], dtype=int))
 
     def _retreat(self, frontier: list[Variable]) -> list[Variable]:
-        """Move back through cheap operations that only enlarge or repeat a variable."""
+        """Move back to where the field is smallest and is read once, but keep what θ does to it."""
         chains = defaultdict(list)
         for variable in frontier:
             chain = [variable]
-            while self.rules.get(chain[-1]) in (affine.add, affine.multiply, affine.copy):
-                parents = [v for v in chain[-1].owner.inputs if v in self.shapes]
-                if len(parents) > 1:
-                    break
+            while len(parents := self._parents(chain[-1])) == 1:
                 chain.append(parents[0])
             chains[chain[-1]].append(chain)
-        shared = [[v for v in g[0] if all(v in chain for chain in g)] for g in chains.values()]
-        return [min(chain, key=self.size_of) for chain in shared]
+        found = []
+        for group in chains.values():
+            shared = [v for v in group[0] if all(v in chain for chain in group)]
+            end = next(i for i, v in enumerate(shared) if v is shared[-1] or self._reads_others(v))
+            found.append(min(shared[: end + 1], key=self.size_of))
+        return found
 
-    @property
-    def needs(self) -> list[Variable]:
-        """What `field_map` reads, with the coefficients at zero."""
-        inputs = [variable for output in self.rules for variable in output.owner.inputs]
-        return list(dict.fromkeys([*self.coeffs, *inputs, *self.variables]))
+    def _parents(self, variable: Variable) -> list[Variable]:
+        """Its affine inputs, if it is made from them cheaply and by no mixing of entries."""
+        rule = self.rules.get(variable)
+        if rule is None or rule.stages not in (affine.add, affine.multiply, affine.copy):
+            return []
+        return [parent for parent in variable.owner.inputs if parent in self.shapes]
 
-    def field_map(self, read: Reader, previous: StageCache) -> tuple[FieldMap, StageCache]:
-        """The map at one value of the other variables. Unchanged stages are reused."""
-        cache: StageCache = {}
-        spans = consecutive([self.size_of(variable) for variable in self.coeffs])
-        terms = {variable: [Term(span)] for variable, span in zip(self.coeffs, spans, strict=True)}
-        for output, rule in self.rules.items():
-            node, terms[output] = output.owner, []
-            inputs = [read(variable) for variable in node.inputs]
-            pairs = zip(node.inputs, inputs, strict=True)
-            operands = [] if rule is affine.add else [x for v, x in pairs if v not in terms]
-            for position, parent in enumerate(node.inputs):
-                if parent not in terms:
-                    continue
-                old = previous.get((output, position))
-                if old is None or any(a is not b for a, b in zip(old[0], operands, strict=True)):
-                    old = operands, rule(node, position, inputs, self.shapes[output])
-                cache[output, position] = old
-                for term in terms[parent]:
-                    for stage in old[1]:
-                        term = term.then(stage)
-                    terms[output].append(term)
-        outputs = consecutive([self.size_of(variable) for variable in self.variables])
-        placed = [
-            replace(term, outputs=span)
-            for variable, span in zip(self.variables, outputs, strict=True)
-            for term in terms[variable]
-        ]
-        offset = flatten([read(variable) for variable in self.variables])
-        return FieldMap(placed, spans[-1].stop, offset), cache
+    def _reads_others(self, variable: Variable) -> bool:
+        return any(v in self._varying and v not in self.shapes for v in variable.owner.inputs)
 
 
 def consecutive(sizes: Sequence[int]) -> list[slice]:
@@ -157,4 +131,4 @@ def consecutive(sizes: Sequence[int]) -> list[slice]:
 
 
 def flatten(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.empty(0), *(np.ravel(array) for array in arrays)])
+    return np.concatenate([np.empty(0), *(array.ravel() for array in arrays)])

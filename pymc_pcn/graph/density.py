@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -46,7 +47,7 @@ class ModelDensity:
         return Evaluator(terms)
 
     def _evaluate(self, evaluator: Evaluator, point: Point, solves: list[Solve]) -> np.ndarray:
-        def recall(op: Op, arguments: list) -> list | None:
+        def recall(op: Op, arguments: list) -> Any:
             for known, inputs, outputs in solves:
                 if known == op and all(map(_is_close, inputs, arguments)):
                     return outputs

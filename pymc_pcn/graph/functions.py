@@ -1,10 +1,11 @@
 """Φ and its gradients as functions of arrays, compiled by Numba or run by NumPy."""
 
 import logging
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numba
@@ -28,8 +29,13 @@ _log = logging.getLogger("pymc.pcn")
 
 class PotentialFunctions:
     def __init__(
-        self, graph: PotentialGraph, with_gradient: bool, compile_kwargs: Mapping[str, Any]
+        self,
+        graph: PotentialGraph,
+        with_gradient: bool,
+        for_numba: bool,
+        compile_kwargs: Mapping[str, Any],
     ) -> None:
+        """`for_numba` if the compiled loop will call Φ, which takes a while to arrange."""
         self.graph, self._kwargs = graph, dict(compile_kwargs)
         mode = self._kwargs.pop("mode", None)
         wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
@@ -49,15 +55,20 @@ class PotentialFunctions:
             found.solve = self._solve
         if wants_numba and not (graph.calls_python or graph.is_literal):
             outputs = [graph.value, graph.gradient] if with_gradient else [graph.value]
-            found.compiled = self._compile(outputs, mode or "NUMBA")
+            found.compiled = self._compile(outputs, mode or "NUMBA", for_numba)
 
-    def _compile(self, outputs: list[Variable], mode: Any) -> PotentialFn | None:
+    def _compile(self, outputs: list[Variable], mode: Any, for_numba: bool) -> PotentialFn | None:
         try:
             with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
                 warnings.filterwarnings("error", "Numba will use object mode")
                 warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
                 function = self._function(self._inputs[:2], rewrite(outputs, use_logistic), mode)
-                return _with_fixed_signature(jitted(function), len(outputs) > 1)
+                if for_numba:
+                    return _with_fixed_signature(jitted(function), len(outputs) > 1)
+                n_params = sum(map(math.prod, self.graph.hoisted_shapes))
+                with suppress(ValueError, ArithmeticError, AssertionError):  # only to compile it
+                    jitted(function)(np.zeros(self.graph.field_size), np.zeros(n_params))
+                return partial(_call_from_python, jitted(function))
         except Exception as error:  # Whatever Numba cannot do, the Python route does exactly.
             _log.debug("Numba cannot compile the potential: %s", error)
             return None
@@ -109,7 +120,13 @@ class PotentialFunctions:
         outputs, found = byproducts[byproducts.size - self.graph.n_outputs :], []
         for op, function, n_inputs in self._solver_ends:
             values = function(field, params, outputs)
-            found.append((op, values[:n_inputs], values[n_inputs:]))
+            found.append(
+                (
+                    op,
+                    values[:n_inputs],
+                    values[n_inputs:] if len(values) > n_inputs + 1 else values[-1],
+                )
+            )
         return found
 
 
@@ -124,6 +141,15 @@ def _interpreted(
         return [evaluator.read(values, output) for output in outputs]
 
     return evaluate
+
+
+def _call_from_python(
+    function: Callable[..., tuple], field: np.ndarray, params: np.ndarray, out: np.ndarray
+) -> float:
+    results = function(field, params)
+    if out.size:
+        out[:] = results[1]
+    return float(results[0])
 
 
 def _with_fixed_signature(function: Callable[..., tuple], with_gradient: bool) -> PotentialFn:

@@ -10,7 +10,7 @@ from pytensor import scalar
 from pytensor.graph import Variable
 
 from pymc_pcn.graph.gaussian import is_gaussian, mean_and_spread
-from pymc_pcn.graph.traversal import nodes_of
+from pymc_pcn.graph.traversal import calls_solver, nodes_of
 
 # A random walk in more dimensions than this does no better than leaving them to NUTS.
 MAX_HYPER = 12
@@ -24,18 +24,49 @@ class Partition:
     rest: list[Variable]
 
 
+class Survey:
+    """A model's free variables, and which of them suit the block if `moved` are kept out of it."""
+
+    def __init__(
+        self, model: pm.Model, point: Mapping[str, np.ndarray], moved: Sequence[Variable] = ()
+    ) -> None:
+        self.model, self.parents = model, _free_parents(model)
+        self.sizes = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
+        gaussians = [
+            rv
+            for rv in model.free_RVs
+            if is_gaussian(rv) and model.rvs_to_transforms[rv] is None and rv not in moved
+        ]
+        scaling = _scaling_variables(model, gaussians, self.parents, self.sizes)
+        self.suitable = [rv for rv in gaussians if rv not in scaling] or gaussians
+
+    @property
+    def calls_solver(self) -> bool:
+        nodes = nodes_of([*self.model.basic_RVs, *self.model.potentials])
+        return any(calls_solver(node.op) for node in nodes)
+
+    def tied_to(self, block: Sequence[Variable]) -> list[Variable]:
+        """The other continuous variables that terms of the log-density link to `block`."""
+        model, linked = self.model, set(block)
+        terms = [
+            self.parents.get(term, frozenset()) for term in [*model.observed_RVs, *model.potentials]
+        ]
+        for rv in model.free_RVs:
+            terms.append(frozenset([rv]).union(*(self.parents.get(v, ()) for v in rv.owner.inputs)))
+        while new := {rv for term in terms if term & linked for rv in term} - linked:
+            linked |= new
+        return [
+            rv
+            for rv in model.free_RVs
+            if rv in linked - set(block) and rv.dtype.startswith("float")
+        ]
+
+
 def partition(model: pm.Model, vars: Any, hyper: Any, point: Mapping[str, np.ndarray]) -> Partition:
     """Resolve a step's `vars` and `hyper`; None for both takes as much of the model as suits."""
-    sizes = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
-    parents = _free_parents(model)
     moved = [_as_hyper(model, item) for item in _as_list(hyper)]
-    gaussians = [
-        rv
-        for rv in model.free_RVs
-        if is_gaussian(rv) and model.rvs_to_transforms[rv] is None and rv not in moved
-    ]
-    scaling = _scaling_variables(model, gaussians, parents, sizes)
-    suitable = [rv for rv in gaussians if rv not in scaling] or gaussians
+    survey = Survey(model, point, moved)
+    suitable, parents, sizes = survey.suitable, survey.parents, survey.sizes
     if vars is None:
         block = suitable
         if not block:

@@ -61,8 +61,7 @@ class PotentialGraph:
         self.field = pt.tensor("u", dtype="float64", shape=(self.field_size,))
         self.params = pt.dvector("params")
         holes = {variable: variable.type() for variable in cut.variables}
-        known = {query: pt.constant(value) for query, value in cut.shape_queries.items()}
-        [potential] = substitute([-log_density], holes | known)
+        [potential] = substitute([-log_density], holes | cut.known_shapes)
         if not cut.is_literal:
             [potential] = rewrite([potential], cheap_logistic)
 

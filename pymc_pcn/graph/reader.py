@@ -7,13 +7,19 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
+from pymc_pcn.engine.options import Options
 from pymc_pcn.graph.cut import Reading
 from pymc_pcn.graph.evaluator import Point
 from pymc_pcn.graph.functions import PotentialFunctions
 from pymc_pcn.graph.partition import Partition
 from pymc_pcn.graph.target import Target
+from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
+
+
+class NoGradient(ValueError):
+    """The step needs a gradient that the model does not have."""
 
 
 def infeasible_start(cause: object) -> Infeasible:
@@ -32,20 +38,23 @@ class ModelReader:
         split: Partition,
         point: Point,
         reading: Reading,
-        uses_gradient: bool,
-        n_differences: int,
+        kernel: Kernel,
+        options: Options,
         compile_kwargs: Mapping[str, Any],
     ) -> None:
         self.target, self.point = target, _ = _read_target(model, split, point, reading)
+        uses_gradient, n_differences = kernel.uses_gradient, options.finite_differences or 0
         self.reading, self._gradient = reading, (uses_gradient, n_differences)
         self.checksum, self._shapes = target.data_checksum(), target.data_shapes()
         with_gradient = uses_gradient and not n_differences
         if with_gradient and target.graph.gradient is None:
-            raise ValueError(
+            raise NoGradient(
                 "This step needs the gradient of the log-likelihood, and the model has none. Use "
                 "PCN_MV or PCN, give black_box a `vjp`, or pass finite_differences=8 to the step."
             )
-        self.functions = PotentialFunctions(target.graph, with_gradient, compile_kwargs)
+        # A reference that follows a moving basis is factored, and its loop runs in Python.
+        for_numba = not (target.field_inputs and options.fits_quadratic)
+        self.functions = PotentialFunctions(target.graph, with_gradient, for_numba, compile_kwargs)
         # The coefficients of a KLPrior are its modes, unless hyperparameters make it a factor.
         self._unaligned = [
             span
@@ -64,9 +73,18 @@ class ModelReader:
             context = target.condition({name: self.point[name] for name in target.input_names})
         except Infeasible as error:
             raise infeasible_start(error) from error
-        needs_solve = not target.solver_inputs.isdisjoint(target.hyper_names)
-        structure = bool(target.field_inputs), needs_solve, self._unaligned, *self._gradient
-        return Posterior(self.functions.likelihood, context, target.move, *structure)
+        return Posterior(
+            self.functions.likelihood,
+            context,
+            target.move,
+            basis_moves=bool(target.field_inputs),
+            hyper_needs_solve=not target.solver_inputs.isdisjoint(target.hyper_names),
+            unaligned=self._unaligned,
+            with_gradient=self._gradient[0],
+            n_differences=self._gradient[1],
+            params_move=bool(target.potential_inputs),
+            is_conditional=bool(target.outside_names),
+        )
 
 
 def _read_target(

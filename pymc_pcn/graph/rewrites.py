@@ -11,11 +11,19 @@ from pytensor.graph.rewriting.basic import NodeRewriter, in2out, node_rewriter
 from pytensor.scalar.math import Sigmoid, Softplus
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 
-# PyTensor keeps the last three for a later stage, whose other rewrites hide what is affine.
+from pymc_pcn.compat.tensors import CHOLESKY, INVERSE
+
+# PyTensor keeps the last four for a later stage, whose other rewrites hide what is affine.
 STABLE = (
     *("lower_xtensor", "local_check_parameter_to_ninf_switch", "canonicalize", "stabilize"),
-    *("local_exp_log", "local_exp_log_nan_switch", "local_sigmoid_logit"),
+    *(
+        "local_exp_log",
+        "local_exp_log_nan_switch",
+        "local_sigmoid_logit",
+        "local_mul_exp_to_exp_add",
+    ),
 )
 
 
@@ -31,26 +39,21 @@ def rewrite(outputs: Sequence[Variable], *rewrites: str | NodeRewriter) -> list[
     return list(graph.outputs)
 
 
-def _made_by(variable: Variable, like: Variable) -> bool:
-    """Whether the same kind of matrix operation made both."""
-    ops = [getattr(getattr(v.owner, "op", None), "core_op", None) for v in (variable, like)]
-    return type(ops[0]) is type(ops[1])
-
-
-_MATRIX = pt.matrix()
+def _made_by(variable: Variable, kind: type) -> bool:
+    return isinstance(getattr(getattr(variable.owner, "op", None), "core_op", None), kind)
 
 
 @node_rewriter([Blockwise])
 def direct_cholesky(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Factor a covariance from the `tau` or `chol` behind it, whose accuracy it has lost."""
     [output, *_], matrix = node.outputs, node.inputs[0]
-    if not (_made_by(output, pt.linalg.cholesky(_MATRIX)) and node.op.core_op.lower):
+    if not (_made_by(output, CHOLESKY) and node.op.core_op.lower):
         return None
     while isinstance(op := getattr(matrix.owner, "op", None), DimShuffle):
         if not op.is_left_expand_dims:
             break
         matrix = matrix.owner.inputs[0]
-    if _made_by(matrix, pt.linalg.inv(_MATRIX)):
+    if _made_by(matrix, INVERSE):
         # Factoring in reverse order gives U Uᵀ with U upper triangular, and then U⁻ᵀ is lower.
         precision = matrix.owner.inputs[0]
         lower = pt.linalg.cholesky(precision[..., ::-1, ::-1])[..., ::-1, ::-1].mT
@@ -65,7 +68,7 @@ def direct_cholesky(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
 
 
 def _is_square_of_factor(matrix: Variable) -> bool:
-    if not _made_by(matrix, pt.matmul(_MATRIX, _MATRIX)):
+    if not _made_by(matrix, Dot):
         return False
     left, right = matrix.owner.inputs
     is_transpose = getattr(getattr(right.owner, "op", None), "is_transpose", False)

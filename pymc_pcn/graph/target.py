@@ -4,6 +4,7 @@ import operator
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,11 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_pcn.compat.tensors import stored_value
-from pymc_pcn.graph.cut import Cut, Reading, StageCache, consecutive, flatten
+from pymc_pcn.graph.affine import ShapesChanged
+from pymc_pcn.graph.assembly import Assembler, Assembly
+from pymc_pcn.graph.cut import Cut, Reading, consecutive, flatten
 from pymc_pcn.graph.density import ModelDensity
+from pymc_pcn.graph.distances import reuse_distances
 from pymc_pcn.graph.evaluator import Evaluator, Point, Solve
 from pymc_pcn.graph.gaussian import Gaussian
 from pymc_pcn.graph.potential import PotentialGraph
@@ -26,17 +30,13 @@ from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Context
 
 
-class ShapesChanged(ValueError):
-    """The model must be read again, as after ``pm.set_data`` with arrays of a new size."""
-
-
 @dataclass(eq=False, kw_only=True)
 class GraphContext(Context):
     """With the `values` that gave it, and what was computed on the way, for the next to reuse."""
 
     values: Point
     evaluation: list
-    stages: StageCache
+    assembly: Assembly
     nested: dict[int, list]
 
 
@@ -71,12 +71,15 @@ class Target:
 
         self.density = ModelDensity(model, [*block, *hyper])
         terms, whitening = self._whitened_terms(block, coeffs, reading)
+        start = {**point, **self._zeros}
+        if reading == Reading.FAST:
+            graphs = reuse_distances([*terms, *whitening], [*model.value_vars, *coeffs], start)
+            terms, whitening = graphs[: len(terms)], graphs[len(terms) :]
         moving = descendants(coeffs, [*terms, *whitening])
         log_density = pt.add(0.0, 0.0, *(term for term in terms if term in moving))
         self._log_prior = pt.add(0.0, 0.0, *(term for term in terms if term not in moving))
         self.data = _shared_data([log_density, self._log_prior, *whitening])
 
-        start = {**point, **self._zeros}
         self.cut = Cut([log_density], coeffs, model.value_vars, start, reading)
         self.graph = PotentialGraph(log_density, self.cut, start)
         # A mean or scale that reads the block itself has to be evaluated for every draw.
@@ -85,12 +88,14 @@ class Target:
             for pair in zip(whitening[::2], whitening[1::2], strict=True)
         ]
         fixed = [variable for variable in whitening if variable not in moving]
-        needs = [*self.cut.needs, *self.graph.hoisted, self._log_prior, *fixed]
+        self._assembler = Assembler(self.cut)
+        needs = [*self._assembler.needs, *self.graph.hoisted, self._log_prior, *fixed]
         self._evaluator = Evaluator(needs)
 
         values = model.value_vars
         self.field_inputs = names_under(self.cut.variables, values)
         self.solver_inputs = self.field_inputs | names_under(self.graph.solver_params, values)
+        self.potential_inputs = names_under(self.graph.hoisted, values)
         self.whitening_inputs = names_under(whitening, values)
         read = names_under([*needs, *whitening], values).difference(self.hyper_names)
         self.outside_names = sorted(read)
@@ -132,35 +137,23 @@ class Target:
 
     def condition(self, point: Point, previous: GraphContext | None = None) -> GraphContext:
         """Evaluate the context, reusing from `previous` what the same arrays of `point` gave."""
-        inputs = {**point, **self._zeros}
-        evaluation = self._evaluator(inputs, None if previous is None else previous.evaluation)
-
-        def read(variable: Variable) -> Any:
-            return self._evaluator.read(evaluation, variable)
-
+        evaluation = self._evaluator(point, None if previous is None else previous.evaluation)
+        read = partial(self._evaluator.read, evaluation)
         hoisted = [read(variable) for variable in self.graph.hoisted]
-        if [np.shape(value) for value in hoisted] != self.graph.hoisted_shapes or any(
-            np.shape(read(variable)) != self.cut.shapes[variable] for variable in self.cut.variables
-        ):
-            raise ShapesChanged(
-                "The shape of a tensor that the likelihood reads changes with another variable. "
-                "Keep shapes fixed: mask with pt.where instead of slicing by a variable."
-            )
-        if previous is not None and all(
-            read(variable) is self._evaluator.read(previous.evaluation, variable)
-            for variable in self.cut.variables
-        ):
-            field_map, stages = previous.field_map, previous.stages
+        if [value.shape for value in hoisted] != self.graph.hoisted_shapes:
+            raise ShapesChanged
+        with np.errstate(all="ignore"):
+            assembly = self._assembler.assemble(read, previous.assembly if previous else {})
+        if previous is not None and self._assembler.is_same(assembly, previous.assembly):
+            field_map = previous.field_map
         else:
-            with np.errstate(all="ignore"):
-                field_map, stages = self.cut.field_map(read, previous.stages if previous else {})
-            # A NaN in a factor or a scale spreads to the field of zero coefficients.
+            field_map = self._assembler.field_map(assembly)
             if not np.isfinite(field_map.offset).all():
                 raise Infeasible("the field is not finite")
         plain = field_map, flatten(hoisted), self.hyper_of(point), float(read(self._log_prior))
         nested = dict(previous.nested) if previous else {}
         return GraphContext(
-            *plain, values=point, evaluation=evaluation, stages=stages, nested=nested
+            *plain, values=point, evaluation=evaluation, assembly=assembly, nested=nested
         )
 
     def hyper_of(self, point: Point) -> np.ndarray:

@@ -65,6 +65,25 @@ def rotate(x: np.ndarray, v: np.ndarray, cos: float, sin: float) -> None:
 
 
 @compile_cached
+def times(columns: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """B x, where row i of B has ``values[:, i]`` in ``columns[:, i]``, and zeros for column -1."""
+    out = np.zeros(columns.shape[1])
+    for slot in range(len(columns)):
+        for i in range(out.size):
+            out[i] += values[slot, i] * x[columns[slot, i]]
+    return out
+
+
+@compile_cached
+def times_transpose(columns: np.ndarray, values: np.ndarray, y: np.ndarray, n: int) -> np.ndarray:
+    out = np.zeros(n)
+    for i in range(y.size):
+        for slot in range(len(columns)):
+            out[columns[slot, i]] += values[slot, i] * y[i]
+    return out
+
+
+@compile_cached
 def _fill_normal(rng: np.random.Generator, out: np.ndarray) -> None:
     for index in range(out.size):
         out[index] = rng.standard_normal()

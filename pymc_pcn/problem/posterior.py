@@ -35,6 +35,8 @@ class Posterior:
     unaligned: Sequence[slice] = ()  # coefficients that are not the prior's modes already
     with_gradient: bool = False  # whether the byproducts of Φ start with ∇Φ
     n_differences: int = 0  # if any, that gradient is made of so many forward differences
+    params_move: bool = False  # whether θ, or anything else, changes the other inputs of Φ
+    is_conditional: bool = False  # whether something else changes it between draws
 
     def __post_init__(self) -> None:
         self._first_field_map = self.context.field_map
@@ -91,7 +93,8 @@ class Posterior:
         """Evaluate the potential at these coefficients."""
         field = context.field_map(coeffs)
         byproducts = np.zeros(field.size * self.with_gradient + self.likelihood.n_outputs)
-        potential = self.potential_fn(field, context.params, byproducts)
+        is_finite = np.isfinite(field).all()
+        potential = self.potential_fn(field, context.params, byproducts) if is_finite else np.nan
         self.n_evals += self.evals_per_call
         return Position(coeffs, field, float(potential), byproducts)
 
@@ -113,15 +116,22 @@ class Posterior:
         room = np.empty(field.size * (self.with_gradient and not self.n_differences))
         return self._score(field, self.context.params, np.r_[room, self.solve(field)])
 
-    def gradient(self, field: np.ndarray) -> tuple[float, np.ndarray]:
+    def gradient(
+        self, field: np.ndarray, context: Context | None = None
+    ) -> tuple[float, np.ndarray]:
         """Φ and ∇Φ, whether or not the kernel uses the gradient."""
-        likelihood, params, outputs = self.likelihood, self.context.params, self.solve(field)
+        likelihood, params = self.likelihood, (context or self.context).params
+        outputs = likelihood.solve(field, params)
+        self.n_evals += context is None  # a context's own are part of its reference, a mere cache
         assert likelihood.gradient is not None
         if likelihood.compiled is not None and self.with_gradient and not self.n_differences:
             gradient = np.empty(field.size)
             return likelihood.compiled(field, params, gradient), gradient
         value, gradient = likelihood.gradient(field, params, outputs)
         return float(value), gradient
+
+    def slope(self, field: np.ndarray, context: Context) -> np.ndarray:
+        return self.gradient(field, context)[1]
 
     def scores(self, draws: Draws) -> np.ndarray:
         """Minus the gradient of the log-posterior in the coefficients, at each draw."""

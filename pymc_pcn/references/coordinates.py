@@ -29,11 +29,14 @@ class Coordinates:
     def __init__(self, reference: Any, field_map: FieldMap, scope: Scope) -> None:
         self.reference, self.field_map = reference, field_map
         self.n_kicked = field_map.n_modes if scope else 0
-        self.sds = np.empty(0)  # of the directions that a defensive move may widen
+        self.sds = reference.narrowing  # of the directions that a defensive move may widen
+        self._squares = self.sds**2 if self.sds.size else 1.0
 
     def geometry(self, params: np.ndarray, spectrum: np.ndarray) -> Geometry:
         zeros, same = np.zeros(self.field_map.n_modes), MatrixFree(np.asarray, np.asarray)
-        return Geometry(zeros, zeros, zeros[:0], same, np.ones(self.n_kicked), spectrum, params)
+        return Geometry(
+            zeros, zeros, self.sds**2 - 1, same, np.ones(self.n_kicked), spectrum, params
+        )
 
     def potential(self, phi: PotentialFn) -> PotentialFn:
         def psi(z: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
@@ -48,11 +51,12 @@ class Coordinates:
 
     def _residual(self, z: np.ndarray, at: Position) -> tuple[float, np.ndarray]:
         """Ψ, and its byproducts: ∇Ψ if used, followed by the whole position."""
-        force = z[:0]
+        # The kernel adds the excess, from which it also learns how far it may widen each z.
+        force, scaled = z[:0], z * self._squares
         if self.n_kicked:
             gradient = at.coeffs + self.field_map.adjoint(at.byproducts[: at.field.size])
-            force = self.reference.pull_back(gradient) - z
-        value = at.potential + (at.coeffs - z) @ (at.coeffs + z) / 2
+            force = self.reference.pull_back(gradient) - scaled
+        value = at.potential + (at.coeffs @ at.coeffs - scaled @ z) / 2
         return value, np.concatenate([force, at.coeffs, at.field, [at.potential], at.byproducts])
 
     def enter(self, position: Position) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:

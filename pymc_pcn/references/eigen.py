@@ -1,6 +1,6 @@
 """A reference held as eigenpairs of its covariance: diagonal, or the prior's but for a low rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.numerics.vectors import orthonormal
 from pymc_pcn.references.coordinates import Coordinates, Scope
 from pymc_pcn.references.lifting import DenseLifting, Lifting, project
-from pymc_pcn.references.measure import ReferenceMeasure
+from pymc_pcn.references.measure import Cost, ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
 
 
@@ -30,6 +30,8 @@ class Reference(ReferenceMeasure):
         them.
     """
 
+    name = "eigen"
+
     mean: np.ndarray
     variances: np.ndarray
     directions: np.ndarray | None = None
@@ -42,14 +44,24 @@ class Reference(ReferenceMeasure):
 
     @classmethod
     def of(cls, quadratic: Quadratic, field_map: FieldMap) -> "Reference":
-        factor = quadratic.whitened_root(field_map)
-        curvatures, directions = _leading_eigenpairs(factor, quadratic.threshold)
-        variances = 1 / (1 + curvatures)
-        # The shift is on all modes: it is Bᵀ of a field, so in the Cameron–Martin space.
-        pull = (quadratic.root @ (quadratic.centre - field_map.offset)) @ factor
-        pull -= field_map.adjoint(quadratic.gradient)
-        along = directions @ pull
-        return cls(pull + (along * (variances - 1)) @ directions, variances, directions)
+        if quadratic.cache.get("eigenpairs", [None])[0] is not field_map:
+            factor = replace(quadratic, weight=1.0).whitened_root(field_map)
+            quadratic.cache["eigenpairs"] = (
+                field_map,
+                *_leading_eigenpairs(factor, quadratic.threshold),
+            )
+        _, curvatures, directions = quadratic.cache["eigenpairs"]
+        reference = cls(np.empty(0), 1 / (1 + quadratic.weight * curvatures), directions)
+        # The mean is on all modes: it is Bᵀ of a field, so in the Cameron–Martin space.
+        reference.settle(quadratic, field_map, curvatures.max(initial=0))
+        return reference
+
+    @classmethod
+    def cost(cls, field_map: FieldMap, rank: int | None) -> Cost:
+        """Transitions are compiled, and share their products, so there is no overhead."""
+        n, r = field_map.n_modes, field_map.size if rank is None else rank
+        solve = 4 * min(r, n) * n
+        return Cost(3 * r**2 * n + 40 * min(r, n) ** 3 + r * field_map.cost + 1e7, solve, 0)
 
     @property
     def marginal_variances(self) -> np.ndarray:
@@ -65,6 +77,10 @@ class Reference(ReferenceMeasure):
     @property
     def n_active(self) -> int:
         return int(np.count_nonzero(self.variances != 1))
+
+    @property
+    def n_informed(self) -> float:
+        return float(np.sum(1 - self.variances))
 
     def stretch(self, rows: np.ndarray, power: float) -> np.ndarray:
         """Multiply by a power of the covariance."""

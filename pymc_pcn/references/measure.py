@@ -1,6 +1,7 @@
 """The interface of a reference: the Gaussian measure that proposals leave invariant."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -8,17 +9,42 @@ from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.references.coordinates import Coordinates, Scope
 from pymc_pcn.references.quadratic import Quadratic
 
+# Costs are in operations of a matrix product. These others take longer.
+STREAMING = 8  # an entry of a dense matrix that is read once
+INDIRECT = 20  # an operation on an entry of a sparse one
+
+
+class Cost(NamedTuple):
+    factor: float
+    solve: float
+    overhead: float = 1e6  # of Python, for each solve
+
 
 class ReferenceMeasure(ABC):
     """The law of ``ξ = mean + T z`` for standard normal z. Any invertible T keeps a chain exact."""
 
+    name: ClassVar[str]  # as checkpoints record it
+    keeps_diagonal: ClassVar[bool] = False  # whether it uses a diagonal curvature as such
     mean: np.ndarray
     log_determinant: float  # of T
+    narrowing = np.empty(0)  # if known, about how much narrower than the prior each z is
 
     @classmethod
     @abstractmethod
     def of(cls, quadratic: Quadratic, field_map: FieldMap) -> "ReferenceMeasure":
         """The posterior of the coefficients if the potential were `quadratic`."""
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, field_map: FieldMap, rank: int | None) -> Cost | None:
+        """For a curvature of this `rank`, or for a diagonal one. None if it does not apply."""
+
+    def settle(self, quadratic: Quadratic, field_map: FieldMap, curvature: float) -> None:
+        """Find `mean` by Newton's steps. A large `curvature` leaves rounding for more of them."""
+        self.mean = np.zeros(field_map.n_modes)
+        for count in range(3 if curvature > 1e6 else 1):
+            pull = quadratic.pull(field_map, self.mean if count else None)
+            self.mean = self.colour(self.pull_back(pull))
 
     @abstractmethod
     def colour(self, z: np.ndarray) -> np.ndarray:
@@ -36,6 +62,11 @@ class ReferenceMeasure(ABC):
     def n_active(self) -> int:
         """The number of directions in which the variance is not the prior's."""
         return self.mean.size
+
+    @property
+    def n_informed(self) -> float:
+        """About how many directions the data decide."""
+        return float(np.sum(1 - self.narrowing**2)) if self.narrowing.size else self.n_active
 
     def coordinates(self, field_map: FieldMap, scope: Scope, is_final: bool) -> Coordinates:
         """What kernels move in. Override it only for speed; `is_final` if it will serve long."""

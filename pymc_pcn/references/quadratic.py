@@ -1,38 +1,89 @@
 """A Gaussian approximation of the likelihood, which gives a reference under any basis."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pymc_pcn.bases.field_map import FieldMap
 
+Gradient = Callable[[np.ndarray], np.ndarray]
+MOST_REWEIGHTING = 1e4
+
+
+@dataclass(eq=False)
+class Probe:
+    """The mean of ∇Φ at ``centre ± shift``, and its rise along `shift` between the two."""
+
+    shift: np.ndarray
+    gradient: np.ndarray
+    rise: float
+
+    @classmethod
+    def of(cls, gradient: Gradient, centre: np.ndarray, shift: np.ndarray) -> "Probe":
+        above, below = gradient(centre + shift), gradient(centre - shift)
+        return cls(shift, (above + below) / 2, float((above - below) @ shift))
+
 
 @dataclass(eq=False)
 class Quadratic:
-    """``Φ(u) ≈ gradient·(u - centre) + |root @ (u - centre)|² / 2``, up to a constant.
+    """``Φ(u) ≈ gradient·(u - centre) + weight |root (u - centre)|² / 2``, up to a constant.
 
-    It lives in field space, so it stays valid when hyperparameters change the basis. Directions
-    in which its whitened curvature is below `threshold` may keep the prior's variance.
+    It lives in field space, so it stays valid when hyperparameters change the basis. A `root` of
+    one dimension is a diagonal. Directions whose whitened curvature is below `threshold` may keep
+    the prior's variance.
     """
 
     centre: np.ndarray
     gradient: np.ndarray
     root: np.ndarray
     threshold: float
-    _pulled: dict = field(default_factory=dict)
+    factorisation: str = "eigen"
+    probe: Probe | None = None  # if Φ has parameters of its own that move
+    weight: float = 1.0
+    _cache: dict = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.root = np.ascontiguousarray(self.root)
 
+    @property
+    def cache(self) -> dict:
+        """For products with `root`, which reweighted copies share."""
+        return self._cache
+
+    def following(self, gradient: Gradient) -> "Quadratic":
+        """For new parameters of Φ, such as a noise level. It is exact if Φ is Gaussian."""
+        assert self.probe is not None
+        then, now = self.probe, Probe.of(gradient, self.centre, self.probe.shift)
+        weight = now.rise / then.rise
+        slope = now.gradient + weight * (self.gradient - then.gradient)
+        if not (1 / MOST_REWEIGHTING < weight < MOST_REWEIGHTING and np.isfinite(slope).all()):
+            return self
+        return replace(self, gradient=slope, weight=weight)
+
     def whitened_root(self, field_map: FieldMap) -> np.ndarray:
-        """``root @ B``."""
-        return field_map.adjoint(self.root, self._pulled)
+        """F with ``FᵀF = BᵀHB``."""
+        if "rows" not in self.cache:
+            is_diagonal = self.root.ndim == 1
+            self.cache["rows"] = (
+                (np.diag(self.root)[self.root > 0] if is_diagonal else self.root),
+                {},
+            )
+        factor = field_map.adjoint(*self.cache["rows"])
+        return factor if self.weight == 1 else np.sqrt(self.weight) * factor
+
+    def pull(self, field_map: FieldMap, coeffs: np.ndarray | None = None) -> np.ndarray:
+        """The gradient of the approximate log-posterior, by default at zero coefficients."""
+        shift = self.centre - (field_map.offset if coeffs is None else field_map(coeffs))
+        curved = self.root**2 * shift if self.root.ndim == 1 else self.root @ shift @ self.root
+        pull = field_map.adjoint(self.weight * curved - self.gradient)
+        return pull if coeffs is None else pull - coeffs
 
     def misfit(self, fields: np.ndarray, potentials: np.ndarray) -> float:
         """The variance of Ψ over these draws: zero if the approximation is exact."""
         shifts = fields - self.centre
-        squares = np.sum((shifts @ self.root.T) ** 2, axis=1)
-        return float(np.var(potentials - shifts @ self.gradient - squares / 2))
+        rooted = shifts * self.root if self.root.ndim == 1 else shifts @ self.root.T
+        return float(np.var(potentials - shifts @ self.gradient - np.sum(rooted**2, axis=1) / 2))
 
     def widened(self, misfit: float, n_informed: float) -> "Quadratic":
         """A little flatter, the larger the misfit; unchanged for a Gaussian likelihood.
@@ -42,4 +93,4 @@ class Quadratic:
         """
         flattening = min(np.sqrt(0.2 * min(misfit, 1) / max(n_informed, 1)), 0.15)
         root = self.root * np.sqrt(1 - flattening)
-        return Quadratic(self.centre, self.gradient, root, self.threshold)
+        return replace(self, root=root, _cache={})

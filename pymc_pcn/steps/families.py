@@ -26,8 +26,7 @@ class _Family(FunctionSpaceStep):
         cls._withheld = ()
         if hasattr(cls, "kernel") and not cls.kernel.uses_beta:
             cls._withheld = STEP_SIZE_KEYWORDS
-            # Tuning still keeps a β for the stats. A target that no rate falls short of holds it.
-            cls.default_beta, cls.default_target_accept = 1.0, 1e-9
+            cls.default_beta, cls.default_target_accept = 1.0, 0.5  # the second is not used
         _, *parameters = inspect.signature(cls.__init__).parameters.values()
         cls.__signature__ = inspect.Signature(
             [p for p in parameters if p.name not in cls._withheld]
@@ -135,7 +134,7 @@ class AdaptiveStep(_Family):
         """The reference of the last chain that ran in this process, to give to a new step."""
         chain = self._live_chain()
         if chain.values:
-            return deepcopy(chain.engine.reference())
+            return deepcopy(chain.engine.eigenpairs())
         if self._options.adaptation == "fixed" and self._options.reference is not None:
             return deepcopy(self._options.reference)
         raise NotTunedError(

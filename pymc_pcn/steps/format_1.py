@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pymc_pcn.engine.chain import Chain
 from pymc_pcn.engine.record import to_plain
 from pymc_pcn.problem.posterior import Posterior
@@ -24,6 +26,11 @@ def _fields(saved: dict[str, Any] | None, *names: str) -> Any:
 def migrate(saved: dict[str, Any], chain: Chain) -> dict[str, Any]:
     tuner, at, hyper = saved["tuner"], saved["position"], saved["tuner"]["hyper"]
     quadratic = tuner["learner"].get("stand_in") or tuner["translated"]
+    if queue := _fields(saved["queue"], "values", "stats", "taken"):
+        queue["stats"] = {
+            "hyper_acceptance_rate": np.nan * queue["stats"]["beta"],
+            **queue["stats"],
+        }
     is_final = saved["is_frozen"] and not chain.options.adapt_after_tuning
     fits = at["coeffs"].size == chain.posterior.field_map.n_modes
     return {
@@ -33,7 +40,7 @@ def migrate(saved: dict[str, Any], chain: Chain) -> dict[str, Any]:
         "n_failures": 0,
         "n_tuned": min(tuner["n_draws"], MOST_TUNING),
         "is_frozen": saved["is_frozen"],
-        "queue": _fields(saved["queue"], "values", "stats", "taken"),
+        "queue": queue,
         "position": _fields(at, "coeffs", "field", "potential") | {"byproducts": at["memo"]},
         "step_size": _fields(tuner["step_size"], "beta", "count", "path", "acceptance"),
         "substeps": tuner["substeps"],

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -131,8 +132,7 @@ class ModelChain:
         self.queue = self._advance(is_tuning, rng)
 
     def _advance(self, is_tuning: bool, rng: np.random.Generator) -> Queue:
-        # Another step would make draws that are made ahead stale.
-        coeffs, stats = self.engine.advance(is_tuning, rng, not self.target.outside_names)
+        coeffs, stats = self.engine.advance(is_tuning, rng)
         hyper = {name: self.context.values[name] for name in self.target.hyper_names}
         self.values |= hyper
         before, self.n_tuned = self.n_tuned, self.n_tuned + is_tuning * len(coeffs)
@@ -179,13 +179,19 @@ class ModelChain:
         self.queue = saved["queue"] and Queue(**saved["queue"])
 
     def _adopt(self, state: ChainState, saved: dict[str, Any]) -> None:
-        """Check that the coefficients and the field mean what they did."""
-        posterior, at = self.engine.posterior, state.position
-        fits = (at.coeffs.size, at.field.size) == (self.target.n_modes, posterior.field_map.size)
+        """Check that the coefficients and the field mean what they did, but for a shift."""
+        posterior, old, fit = self.engine.posterior, state.position, state.tuned.fit
+        fits = (old.coeffs.size, old.field.size) == (self.target.n_modes, posterior.field_map.size)
         fits = fits and set(saved["values"]) == set(self.target.input_names)
         if fits and saved["data_checksum"] == self.checksum:
             posterior.context = self.target.condition(saved["values"], self.context)
-            slack = 1e-4 * np.abs(at.field).max(initial=0)
-            fits = np.allclose(posterior.field_map(at.coeffs), at.field, rtol=0, atol=slack)
+            field, offset = posterior.field_map(old.coeffs), posterior.field_map.offset
+            is_near = partial(np.allclose, rtol=0, atol=1e-4 * np.abs(old.field).max(initial=0))
+            if is_near(field, old.field):
+                return
+            if fits := is_near(field - offset, old.field):
+                state.position = posterior.locate(old.coeffs, posterior.context)
+                if fit.quadratic is not None:
+                    fit.quadratic.centre = fit.quadratic.centre + offset
         if not fits:
             raise record.Outdated("this release reads the model differently")

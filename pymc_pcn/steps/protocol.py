@@ -10,12 +10,12 @@ from pymc.blocking import DictToArrayBijection, RaveledVars
 
 from pymc_pcn.compat.step_base import StepBase
 from pymc_pcn.engine.options import Options
+from pymc_pcn.graph.affine import ShapesChanged
 from pymc_pcn.graph.audit import Misread, next_reading
 from pymc_pcn.graph.cut import Reading
 from pymc_pcn.graph.evaluator import Point
 from pymc_pcn.graph.partition import partition
 from pymc_pcn.graph.reader import ModelReader
-from pymc_pcn.graph.target import ShapesChanged
 from pymc_pcn.kernels.loop import compiled_loop
 from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.numerics.threads import BLAS
@@ -36,7 +36,9 @@ class FunctionSpaceStep(StepBase):
     default_target_accept: ClassVar[float]
 
     stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list]]] = {
-        **dict.fromkeys(("acceptance_rate", "beta", "potential"), (np.float64, [])),
+        **dict.fromkeys(
+            ("acceptance_rate", "hyper_acceptance_rate", "beta", "potential"), (np.float64, [])
+        ),
         **dict.fromkeys(("n_active", "n_evals", "n_failed"), (np.int64, [])),
     }
 
@@ -87,17 +89,18 @@ class FunctionSpaceStep(StepBase):
             _log.info("%s: Gaussian block %s, hyper %s, left to PyMC %s", name, *groups)
         if self._options.adaptation == "auto":
             _log.info("%s: adaptation='auto' chose %s", name, engine.plan.learner.description)
-        if engine.posterior.likelihood.compiled:
+        compiled = engine.posterior.likelihood.compiled
+        if hasattr(compiled, "py_func"):
             compiled_loop(self.kernel.propose)
-        elif not (engine.posterior.is_expensive or self._compile_kwargs):
+        elif not (compiled or engine.posterior.is_expensive or self._compile_kwargs):
             _log.info("%s: Numba cannot compile this model, so the loop runs in Python", name)
 
     def _new_chain(self, reading: Reading = Reading.FAST) -> ModelChain:
         with BLAS.single():
             if reading not in self._readers:
-                gradient = self.kernel.uses_gradient, self._options.finite_differences or 0
+                sampler = self.kernel, self._options, self._compile_kwargs
                 self._readers[reading] = ModelReader(
-                    self._model, self._split, self._point, reading, *gradient, self._compile_kwargs
+                    self._model, self._split, self._point, reading, *sampler
                 )
             return ModelChain(self._readers[reading], self.kernel, self._options)
 

@@ -1,6 +1,7 @@
 """The leading curvature of Φ, from gradients alone and with no matrix of the basis."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.numerics.vectors import orthonormal
 from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.references.choice import KINDS, cheapest
 from pymc_pcn.references.quadratic import Quadratic
 
 MEMORY_CAP = 2**30  # bytes, for the vectors of one low-rank reference
@@ -15,6 +17,9 @@ MAX_RANK = 2048
 OVERSAMPLING = 10
 FULL_ROOT_SIZE = 256  # up to this field size, a pointwise curvature is kept whole
 ALWAYS_KEPT = 2.0
+ANCHOR_GRADIENTS = 3000  # spent on a Hessian that is not diagonal: more would average it better
+# A leading part suits only the θ at which it was found, so it must be this much cheaper.
+MARGIN_FOR_TRUNCATION = 2
 
 
 class Search(NamedTuple):
@@ -23,6 +28,7 @@ class Search(NamedTuple):
     threshold: float
     enough: int
     warm_start: np.ndarray | None
+    most: int = MAX_RANK
 
 
 def rank_cap(field_map: FieldMap) -> int:
@@ -43,61 +49,108 @@ def hessian_product(
 
 
 def fit_quadratic(
-    posterior: Posterior,
-    fields: np.ndarray,
-    search: Search,
-    rng: np.random.Generator,
-) -> Quadratic | None:
-    """The quadratic with the average gradient and curvature of Φ over the rows of `fields`."""
-    gradients = np.array([posterior.gradient(field)[1] for field in fields])
-    usable = np.isfinite(gradients).all(axis=1)
+    posterior: Posterior, fields: np.ndarray, search: Search, rng: np.random.Generator
+) -> tuple[Quadratic, float] | None:
+    """One with Φ's average gradient and curvature over the rows of `fields`, and its misfit."""
+    potentials, gradients = map(np.array, zip(*map(posterior.gradient, fields), strict=True))
+    usable = np.isfinite(gradients).all(axis=1) & np.isfinite(potentials)
     if not usable.any():
         return None
     fields, gradients = fields[usable], gradients[usable]
-    centre, field_map = fields.mean(axis=0), posterior.field_map
-    diagonal = _pointwise_curvature(posterior, fields, gradients, rng)
-    if diagonal is not None and centre.size <= FULL_ROOT_SIZE:
-        root = np.diag(np.sqrt(diagonal))[diagonal > 0]
-    elif diagonal is not None:
-        root = _root(field_map, lambda rows: rows * diagonal, True, search, rng)
+    if _is_pointwise(posterior, fields[-1], gradients[-1]):
+        root = _cheapest_root(
+            posterior, _pointwise_curvature(posterior, fields, gradients), search, rng
+        )
     else:
-        # Each anchor costs a gradient for each direction, so a solver gets just the mean.
-        spread = np.unique(np.linspace(0, len(fields) - 1, 6).astype(int))
-        anchors = [(fields[index], gradients[index]) for index in spread]
-        if posterior.is_expensive:
-            anchors = [(centre, posterior.gradient(centre)[1])]
+        if posterior.basis_moves and posterior.field_map.n_modes <= FULL_ROOT_SIZE:
+            # Modes that are negligible now may matter at another θ, and there are few.
+            search = search._replace(threshold=search.threshold * 1e-8)
+        root = nystrom_root(
+            posterior.field_map, _averaged_hessian(posterior, fields, gradients), False, search, rng
+        )
+    rank = len(root) if root.ndim == 2 else None
+    kind = cheapest(posterior.field_map, rank, posterior.basis_moves)[0]
+    quadratic = Quadratic(fields.mean(axis=0), gradients.mean(axis=0), root, search.threshold, kind)
+    return quadratic, quadratic.misfit(fields, potentials[usable])
 
-        def multiply(rows: np.ndarray) -> np.ndarray:
-            products = np.zeros_like(rows)
-            for field, gradient in anchors:
-                products += [hessian_product(posterior, field, gradient, row) for row in rows]
-            return products / len(anchors)
 
-        root = _root(field_map, multiply, False, search, rng)
-    return Quadratic(centre, gradients.mean(axis=0), root, search.threshold)
+def _is_pointwise(posterior: Posterior, field: np.ndarray, gradient: np.ndarray) -> bool:
+    """Whether the Hessian is diagonal, as for independent observations of the field.
+
+    Then moving some values leaves the gradient in the others as it is, whatever their scales.
+    Any two values differ in one bit of their index, so each bit gives one test.
+    """
+    index = np.arange(field.size)
+    wobble = 1 + index * 0.6180339887498949 % 1  # equal moves could cancel in a difference
+    step = np.sqrt(posterior.difference_step) * wobble * np.maximum(np.abs(field), 1)
+    for bit in range(max(field.size - 1, 0).bit_length()):
+        is_moved = (index >> bit) % 2 == 1
+        after = posterior.gradient(field + is_moved * step)[1]
+        if not np.allclose(after[~is_moved], gradient[~is_moved], rtol=1e-12, atol=0):
+            return False
+    return True
 
 
 def _pointwise_curvature(
-    posterior: Posterior, fields: np.ndarray, gradients: np.ndarray, rng: np.random.Generator
-) -> np.ndarray | None:
-    """The average Hessian if it is diagonal, as for independent observations of the field."""
-    anchor, size = (fields[-1], gradients[-1]), len(fields[-1])
-    diagonal = hessian_product(posterior, *anchor, np.ones(size))
-    probe = rng.choice([-1.0, 1.0], size)
-    error = hessian_product(posterior, *anchor, probe) - diagonal * probe
-    if np.linalg.norm(error) > 0.02 * np.linalg.norm(diagonal):
-        return None
+    posterior: Posterior, fields: np.ndarray, gradients: np.ndarray
+) -> np.ndarray:
+    diagonal = hessian_product(posterior, fields[-1], gradients[-1], np.ones(fields.shape[1]))
     if len(np.unique(fields[:, :8].sum(axis=1))) >= 8:
         # The slope of the gradient on the field averages the curvature, even across a kink.
         centred = fields - fields.mean(axis=0)
         squares = np.einsum("ij,ij->j", centred, centred)
         products = np.einsum("ij,ij->j", centred, gradients - gradients.mean(axis=0))
-        np.divide(products, squares, out=diagonal, where=squares > 1e-20)
+        np.divide(
+            products, squares, out=diagonal, where=squares > 1e-20 * np.sum(fields**2, axis=0)
+        )
     # Where the likelihood curves the wrong way, as at an outlier, the prior's width stays.
     return np.maximum(diagonal, 0)
 
 
-def _root(
+def _cheapest_root(
+    posterior: Posterior, diagonal: np.ndarray, search: Search, rng: np.random.Generator
+) -> np.ndarray:
+    """The whole diagonal or, where that is much cheaper to factor, its leading part."""
+    field_map, moves = posterior.field_map, posterior.basis_moves
+    kind, whole = cheapest(field_map, None, moves)
+    is_by_rank = not KINDS[kind].keeps_diagonal
+    if is_by_rank and diagonal.size <= FULL_ROOT_SIZE:
+        return np.sqrt(diagonal)
+    ranks = np.unique(np.geomspace(1, rank_cap(field_map), 60).astype(int))
+    margin = MARGIN_FOR_TRUNCATION if moves else 1
+    affordable = [
+        r for r in ranks if is_by_rank or margin * cheapest(field_map, r, moves)[1] < whole
+    ]
+    if affordable:
+        most = affordable[-1]
+        root = nystrom_root(
+            field_map, lambda rows: rows * diagonal, True, search._replace(most=most), rng
+        )
+        if len(root) < most or is_by_rank:
+            return root
+    return np.sqrt(diagonal)
+
+
+def _averaged_hessian(
+    posterior: Posterior, fields: np.ndarray, gradients: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    # Each anchor costs a gradient for each direction, so a solver gets just the mean.
+    count = np.clip(ANCHOR_GRADIENTS // min(fields.shape[1], posterior.field_map.n_modes), 6, 64)
+    spread = np.unique(np.linspace(0, len(fields) - 1, count).astype(int))
+    anchors = [(fields[index], gradients[index]) for index in spread]
+    if posterior.is_expensive:
+        anchors = [(fields.mean(axis=0), posterior.gradient(fields.mean(axis=0))[1])]
+
+    def multiply(rows: np.ndarray) -> np.ndarray:
+        products = np.zeros_like(rows)
+        for field, gradient in anchors:
+            products += [hessian_product(posterior, field, gradient, row) for row in rows]
+        return products / len(anchors)
+
+    return multiply
+
+
+def nystrom_root(
     field_map: FieldMap,
     multiply: Callable[[np.ndarray], np.ndarray],
     is_semidefinite: bool,
@@ -105,8 +158,8 @@ def _root(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """R with RᵀR ≈ H on the leading eigenspace of BᵀHB, by a randomised Nyström method."""
-    threshold, enough, warm_start = search
-    n_modes, cap = field_map.n_modes, rank_cap(field_map)
+    threshold, enough, warm_start, most = search
+    n_modes, cap = field_map.n_modes, min(rank_cap(field_map), most)
     widest = min(n_modes, field_map.size + OVERSAMPLING, cap + OVERSAMPLING)
     basis = np.empty((0, n_modes)) if warm_start is None else warm_start[:widest]
     grown = min(len(basis) * 9 // 8 + 2 * OVERSAMPLING, max(enough, len(basis) + OVERSAMPLING))
@@ -132,3 +185,14 @@ def _root(
         # A small eigenvalue may be large ones of both signs cancelling: do not divide by it.
         values = np.maximum(values, np.linalg.norm(field_map.adjoint(products), axis=1))
     return products / np.sqrt(values)[:, None]
+
+
+def truncated(quadratic: Quadratic, field_map: FieldMap) -> Quadratic:
+    """The same but for weak curvatures, with a root small enough for an eigendecomposition."""
+    root, search = quadratic.root, Search(quadratic.threshold, MAX_RANK, None)
+    if root.ndim == 1 and root.size > FULL_ROOT_SIZE:
+        diagonal = root**2
+        root = nystrom_root(
+            field_map, lambda rows: rows * diagonal, True, search, np.random.default_rng(0)
+        )
+    return replace(quadratic, root=root, _cache={})

@@ -1,38 +1,135 @@
 """The proposal for hyperparameters, learnt in tuning."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pymc_pcn.tuning.mixing import autocorrelations
+from pymc_pcn.numerics.compiling import compile_cached
+from pymc_pcn.tuning.mixing import autocorrelations, denoised
 from pymc_pcn.tuning.rows import Rows
 from pymc_pcn.tuning.step_size import StepSize
 
 DEGREES_OF_FREEDOM = 5
 TARGET_ACCEPT = 0.3
 LONGEST_STRIDE = 5.0  # in posterior standard deviations, where the walk's step size is 1
+N_TRIES = 64  # more would follow the correction more closely, and take longer
+UNCORRECTED_SHARE = 0.1  # of independent draws: they reach, and leave, tails that it has missed
+SATURATION = 4.0  # in standard deviations: beyond it, the correction levels off
+DEEPEST = 5.0  # a deeper cut into the Student-t's tails would waste less, but could trap the chain
+MAX_CUBIC = 6  # with more hyperparameters, cubic terms are too many to learn
+MAX_HISTORY = 4096
+
+
+@cache
+def _monomials(size: int) -> np.ndarray:
+    """Rows of indices into (1, whitened θ, standardised θ), to be multiplied together."""
+    degree = 3 if size <= MAX_CUBIC else 2
+    mixed = list(combinations_with_replacement(range(size + 1), degree))[1:]
+    powers = [(axis,) * power for axis in range(size + 1, 2 * size + 1) for power in range(3, 7)]
+    return np.array([(*term, *(0,) * (6 - len(term))) for term in mixed + powers])
+
+
+@compile_cached
+def _features(
+    points: np.ndarray, mean: np.ndarray, standardisers: np.ndarray, monomials: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Student-t log-density of each row, and its terms of the correction as a column."""
+    count, size = points.shape
+    bounded, squares = np.ones((2 * size + 1, count)), np.zeros(count)
+    for axis in range(2 * size):
+        for i in range(count):
+            x = 0.0
+            for j in range(size):
+                x += standardisers[axis, j] * (points[i, j] - mean[j])
+            squares[i] += x * x * (axis < size)
+            bounded[axis + 1, i] = x / np.sqrt(SATURATION**2 + x * x)
+    features = np.ones((len(monomials), count))
+    for term in range(len(monomials)):
+        for axis in monomials[term]:
+            for i in range(count if axis else 0):
+                features[term, i] *= bounded[axis, i]
+    return np.log1p(squares / DEGREES_OF_FREEDOM) * (-(DEGREES_OF_FREEDOM + size) / 2), features
+
+
+@compile_cached
+def _resample(log_t: np.ndarray, heights: np.ndarray, uniform: float) -> tuple[int, float]:
+    """Multiple-try independence sampling (Liu, Liang and Wong, 2000). The chain is at the last."""
+    heights = np.maximum(np.minimum(heights, 0.0), -DEEPEST)
+    weights = np.exp(heights)
+    total, pick = weights[:-1].sum(), 0
+    left = uniform * total - weights[0]
+    while left > 0 and pick < weights.size - 2:
+        pick += 1
+        left -= weights[pick]
+    weights[pick] = 0.0
+    return pick, log_t[-1] + heights[-1] - log_t[pick] - heights[pick] + np.log(
+        total / weights.sum()
+    )
 
 
 @dataclass(eq=False)
 class HyperProposal:
-    """A random walk, mixed with independent Student-t draws once there is a fit to draw from."""
+    """A random walk, mixed with draws that are independent of the chain.
+
+    Those are Student-t draws, resampled by the weight exp(correction), which brings them close to
+    the marginal posterior. The correction is a bounded polynomial, so the tails stay heavy.
+    """
 
     mean: np.ndarray
     factor: np.ndarray
     stride: float = 0.1  # of the walk, in units of the longest
     independent_share: float = 0.0
+    correction: np.ndarray | None = None  # a coefficient for each feature
+    ceiling: float = 0.0  # of the correction, lest it invent a peak where it has seen nothing
+
+    @cached_property
+    def _shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sds = np.linalg.norm(self.factor, axis=1)
+        standardisers = np.vstack([np.linalg.inv(self.factor), np.diag(1 / sds)])
+        return self.mean, standardisers, _monomials(self.mean.size)
 
     def draw(self, values: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float, bool]:
-        """New values, log q(old | new) - log q(new | old), and whether they are independent."""
-        noise = self.factor @ rng.standard_normal(values.size)
+        """New values, the proposal's part of the log ratio, and whether they are independent."""
         if rng.random() >= self.independent_share:
+            noise = self.factor @ rng.standard_normal(values.size)
             return values + LONGEST_STRIDE * self.stride * noise, 0.0, False
-        new = self.mean + noise / np.sqrt(rng.chisquare(DEGREES_OF_FREEDOM) / DEGREES_OF_FREEDOM)
-        return new, self._log_density(values) - self._log_density(new), True
+        correction = self.correction if rng.random() >= UNCORRECTED_SHARE else None
+        count = 1 if correction is None else N_TRIES
+        spreads = np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (count + 1, 1)))
+        points = self.mean + rng.standard_normal((count + 1, values.size)) @ self.factor.T * spreads
+        points[count] = values
+        log_t, features = _features(points, *self._shape)
+        heights = np.zeros(2) if correction is None else correction @ features
+        pick, log_ratio = _resample(log_t, heights - self.ceiling, rng.random())
+        return points[pick], log_ratio, True
 
-    def _log_density(self, values: np.ndarray) -> float:
-        z = np.linalg.solve(self.factor, values - self.mean)
-        return float(-(DEGREES_OF_FREEDOM + z.size) / 2 * np.log1p(z @ z / DEGREES_OF_FREEDOM))
+    def corrected(self, old: np.ndarray, new: np.ndarray, gains: np.ndarray) -> "HyperProposal":
+        """Regress the `gains` in log-density of past moves from `old` to `new`, a row each."""
+        (t_old, f_old), (t_new, f_new) = (_features(x.copy(), *self._shape) for x in (old, new))
+        # A proposal far below the chain says only that its place is to be avoided.
+        deepest = 8 + self.mean.size
+        gains = np.clip(gains, -deepest, deepest)
+        weights = 1 / (1 + np.abs(gains) / 2) ** 2
+        design, target = (
+            (f_new - f_old) * np.sqrt(weights),
+            (gains - t_new + t_old) * np.sqrt(weights),
+        )
+        values, vectors = np.linalg.eigh(design @ design.T)
+        projected = vectors.T @ (design @ target)
+        # The ridge penalty is chosen by generalised cross-validation.
+        shrinkage = values / (values + np.geomspace(1e-7, 100, 28)[:, None])
+        fits = shrinkage / np.maximum(values, 1e-12) * projected @ vectors.T
+        errors = np.square(target - fits @ design).sum(axis=1)
+        scores = errors / np.maximum(len(target) - 2 * shrinkage.sum(axis=1), 1e-3) ** 2
+        best = fits[np.argmin(scores)]
+        return replace(self, correction=best, ceiling=float((best @ f_old).max()))
+
+
+def gaussian_proposal(mean: np.ndarray, covariance: np.ndarray, share: float) -> HyperProposal:
+    factor = np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))
+    return HyperProposal(mean, factor, 2.38 / np.sqrt(mean.size) / LONGEST_STRIDE, share)
 
 
 @dataclass(eq=False)
@@ -40,14 +137,14 @@ class HyperLearner:
     stride: StepSize = field(default_factory=lambda: StepSize(HyperProposal.stride))
     independent_trials: int = 0
     independent_acceptance: float = 0.0
-    history: Rows = field(default_factory=Rows)
+    moves: Rows = field(default_factory=Rows)  # from where, to where, and the gain in log-density
 
     def observe(
-        self, proposal: HyperProposal, values: np.ndarray, acceptance: float, was_independent: bool
+        self, proposal: HyperProposal, move: np.ndarray, acceptance: float, was_independent: bool
     ) -> None:
-        self.history.append(values[None])
-        if len(self.history.blocks) > 256:
-            self.history.keep_last(8192)
+        self.moves.append(move[None])
+        if len(self.moves.blocks) > 256:
+            self.moves.keep_last(MAX_HISTORY)
         if was_independent:
             self.independent_trials += 1
             self.independent_acceptance += acceptance
@@ -57,27 +154,39 @@ class HyperLearner:
 
     def correlation(self, n_draws: int, substeps: int) -> float:
         """The largest autocorrelation between the latest draws, if they are enough to tell."""
-        if len(self.history) <= 20 * substeps:
-            return -1.0
-        return autocorrelations(self.history.array()[-n_draws * substeps :: substeps]).max()
+        rows = self.moves.array()[-n_draws * substeps :: substeps]
+        return (
+            denoised(autocorrelations(rows[:, : rows.shape[1] // 2]).max(), len(rows))
+            if len(rows) >= 20
+            else -1.0
+        )
 
-    def refit(self, proposal: HyperProposal) -> None:
-        rows = self.history.array()
-        n_moves = np.count_nonzero(np.diff(rows, axis=0).any(axis=1)) if len(rows) else 0
-        size = proposal.mean.size
-        if n_moves < 5:
-            return
-        self.history.keep_last(len(rows) // 3)
-        # With few moves, lean on the spread that the walk's tuned stride implies.
-        implied = proposal.factor * LONGEST_STRIDE * self.stride.beta * np.sqrt(size) / 2.38
-        weight = n_moves / (n_moves + 2 * size + 5)
-        sample = np.atleast_2d(np.cov(rows.T))
-        covariance = weight * sample + (1 - weight) * implied @ implied.T
-        proposal.mean = rows.mean(axis=0)
-        proposal.factor = np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))
-        self.stride = StepSize(2.38 / np.sqrt(size) / LONGEST_STRIDE, count=30)
-        proposal.stride = self.stride.beta
-        if n_moves >= 10 * size + 10:
-            rate = (self.independent_acceptance + 1) / (self.independent_trials + 5)
-            proposal.independent_share = 0.75 if rate > 0.15 else 0.15
+    def restart(self, proposal: HyperProposal) -> HyperProposal:
+        self.stride = StepSize(proposal.stride, count=30)
         self.independent_trials, self.independent_acceptance = 0, 0.0
+        return proposal
+
+    def refit(self, last: HyperProposal) -> HyperProposal:
+        size, moves = last.mean.size, self.moves.array()
+        states, gains = moves[:, :size], moves[:, -1:].ravel()
+        n_moves = np.count_nonzero(np.diff(states, axis=0).any(axis=1))
+        if n_moves < 5:
+            return last
+        rate = (self.independent_acceptance + 1) / (self.independent_trials + 5)
+        # The start of a chain that is not yet independent of it would mislead for long.
+        self.moves.keep_last(len(moves) * 4 // 5 if rate > 0.3 else len(moves) // 3)
+        # With few moves, lean on the last fit, or on the spread that the walk's stride implies.
+        is_trusted = last.independent_share > 0.5 and rate > 0.15
+        scale = 1 if is_trusted else LONGEST_STRIDE * last.stride * np.sqrt(size) / 2.38
+        weight = n_moves / (n_moves + (2 * size + 5) * (3 if is_trusted else 1))
+        mean = states.mean(axis=0) - is_trusted * (1 - weight) * (states.mean(axis=0) - last.mean)
+        covariance = (
+            weight * np.cov(states.T) + (1 - weight) * scale**2 * last.factor @ last.factor.T
+        )
+        share = last.independent_share
+        if n_moves >= 10 * size + 10 or self.independent_trials >= 10:
+            share = 0.95 if rate > 0.5 else 0.75 if rate > 0.15 else 0.25
+        proposal = gaussian_proposal(mean, covariance, share)
+        if n_moves >= 10 * size + 10:
+            proposal = proposal.corrected(states, moves[:, size:-1], gains)
+        return self.restart(proposal)

@@ -1,14 +1,16 @@
 """The interface of a learner, which fits an approximation of the posterior in tuning."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.kernels.loop import Draws
-from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.references.choice import reference_of
 from pymc_pcn.references.eigen import Reference
+from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tuning.schedule import Schedule
 
@@ -19,18 +21,27 @@ class Fit:
 
     reference: Reference | None = None
     quadratic: Quadratic | None = None
-    _derived: list[tuple[Quadratic, FieldMap, Reference]] = field(default_factory=list)
+    _derived: list[tuple[Quadratic, Context, ReferenceMeasure]] = field(default_factory=list)
 
-    def under(self, field_map: FieldMap) -> Reference | None:
-        """The reference that `quadratic` gives: a function of the basis, as exactness needs."""
-        if self.quadratic is None:
+    def under(self, context: Context, posterior: Posterior) -> ReferenceMeasure | None:
+        """The reference that `quadratic` gives: a function of the context, as exactness needs."""
+        quadratic = fitted = self.quadratic
+        if quadratic is None or fitted is None:
             return None
-        # A move of the hyperparameters needs two: the current basis, and the proposed one.
-        valid = [entry for entry in self._derived if entry[0] is self.quadratic]
-        known = [entry[2] for entry in valid if entry[1] is field_map]
-        reference = known[0] if known else Reference.of(self.quadratic, field_map)
-        others = [entry for entry in valid if entry[1] is not field_map]
-        self._derived = [*others[-1:], (self.quadratic, field_map, reference)]
+        for known, where, reference in self._derived:
+            is_same = where.field_map is context.field_map and not (
+                quadratic.probe and where is not context
+            )
+            if known is quadratic and is_same:
+                return reference
+        if quadratic.probe is not None:
+            quadratic = quadratic.following(partial(posterior.slope, context=context))
+        reference = reference_of(quadratic, context.field_map)
+        # A move of the hyperparameters needs two: the chain's, and the proposed one.
+        current = posterior.context.field_map
+        kept = [entry for entry in self._derived if entry[1].field_map is current]
+        kept = [entry for entry in kept if entry[1] is posterior.context] or kept
+        self._derived = [*kept[-1:], (fitted, context, reference)]
         return reference
 
 
@@ -43,7 +54,7 @@ class Plan:
     threshold: float  # the smallest whitened curvature worth following
     fisher: bool  # whether variances should come from the score
     schedule: Schedule | None
-    target_accept: float
+    target_accept: float | None  # None for a kernel with no step size
     substeps_range: tuple[int, int] | None  # None if the user chose the substeps
     may_fall_back: bool  # to a diagonal reference
     uses_path: bool
@@ -58,6 +69,7 @@ class Window:
     posterior: Posterior
     rng: np.random.Generator
     coeffs: np.ndarray  # of the chain
+    may_restart: bool = True  # that is no Markov move, so it ends with tuning
     n_draws: int = 0  # so far
     length: int = 1  # of this window, in draws
 

@@ -1,14 +1,15 @@
 """A low-rank reference: from the mode at first, and then from averages over the posterior."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from pymc_pcn.kernels.loop import Draws
-from pymc_pcn.problem.posterior import Posterior
-from pymc_pcn.references.eigen import Reference
-from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.references.choice import reference_of
+from pymc_pcn.references.quadratic import Probe, Quadratic
 from pymc_pcn.tuning.curvature import MAX_RANK, Search, fit_quadratic
 from pymc_pcn.tuning.learner import Learner, Window
 from pymc_pcn.tuning.optimise import find_mode
@@ -44,7 +45,7 @@ class LowRankLearner(Learner):
     def refit(self, window: Window) -> np.ndarray | None:
         fit, posterior = window.fit, window.posterior
         if fit.quadratic is not None:
-            if window.n_draws not in SKIPPED_REFITS:
+            if posterior.basis_moves or window.n_draws not in SKIPPED_REFITS:
                 self._refine(window, posterior)
             return None
         self._forget()
@@ -52,34 +53,61 @@ class LowRankLearner(Learner):
         if posterior.is_expensive and window.n_draws < 25:
             return None
         mode = find_mode(posterior, window.coeffs)
-        fit.quadratic = self._fit(window, posterior, posterior.field_map(mode)[None])
-        return None if fit.quadratic is None else mode
+        return mode if self._fit_at(window, posterior, mode) else None
 
-    def _fit(self, window: Window, source: Posterior, fields: np.ndarray) -> Quadratic | None:
-        known = getattr(window.fit.under(source.field_map), "directions", None)
+    def _fit(
+        self, window: Window, source: Posterior, fields: np.ndarray
+    ) -> tuple[Quadratic, float] | None:
+        known = getattr(window.fit.under(source.context, window.posterior), "directions", None)
         search = Search(window.plan.threshold, self.enough, known)
         return fit_quadratic(source, fields, search, window.rng)
+
+    def _fit_at(self, window: Window, source: Posterior, mode: np.ndarray) -> bool:
+        """Laplace's approximation."""
+        found = self._fit(window, source, source.field_map(mode)[None])
+        if found is not None:
+            window.fit.quadratic = _with_probe(found[0], window)
+        return found is not None
 
     def _refine(self, window: Window, source: Posterior) -> None:
         """Average over the window's draws, unless that gives a mean which they would not visit."""
         fit, posterior = window.fit, window.posterior
         fields, potentials = self.fields.array(), self.potentials.array()
         self._forget()
-        candidate = self._fit(window, source, fields) if len(fields) >= 8 else None
-        if candidate is None:
+        found = self._fit(window, source, fields) if len(fields) >= 8 else None
+        current = fit.under(posterior.context, posterior)
+        if found is None or current is None:
             return
-        misfit = candidate.misfit(fields, potentials)
-        reference = fit.under(posterior.field_map)
-        assert reference is not None
-        candidate = candidate.widened(misfit, np.sum(1 - reference.variances))
-        reference = Reference.of(candidate, posterior.field_map)
+        candidate, misfit = found
+        if source is not posterior:
+            misfit = candidate.misfit(fields, potentials)
+        candidate = candidate.widened(misfit, current.n_informed)
+        reference = reference_of(candidate, posterior.field_map)
         if posterior.potential(posterior.field_map(reference.mean)) <= potentials.max() + 3:
-            fit.quadratic = candidate
+            fit.quadratic = _with_probe(candidate, window)
         # A curvature λ that is left out adds λ² / 2 to the misfit. If the last ones that were
         # kept matter beside what the likelihood's shape adds anyway, the next ones will too.
-        weakest = 1 / reference.variances[self.enough // 2 :] - 1
-        if weakest @ weakest / 2 > 0.1 * misfit:
-            self.enough *= 2
+        if candidate.root.ndim == 2 and len(candidate.root) > self.enough // 2:
+            factor = candidate.whitened_root(posterior.field_map)
+            weakest = np.linalg.eigvalsh(factor @ factor.T)[: -self.enough // 2]
+            self.enough *= 1 + int(weakest @ weakest / 2 > 0.1 * misfit)
 
     def _forget(self) -> None:
         self.fields, self.potentials, self.seen = Rows(), Rows(), 0
+
+
+def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
+    """Let it follow the likelihood's own parameters, where that costs no solves."""
+    posterior = window.posterior
+    if not posterior.params_move or posterior.is_expensive:
+        return quadratic
+    context, centre = posterior.context, quadratic.centre
+    nudged = Context(context.field_map, context.params * 1.001)
+    if np.array_equal(posterior.slope(centre, context), posterior.slope(centre, nudged)):
+        return quadratic  # they only normalise Φ
+    reference = reference_of(quadratic, posterior.field_map)
+    draws = [reference.colour(z) for z in window.rng.normal(size=(16, reference.mean.size))]
+    shifts = posterior.field_map.apply(np.array(draws) - reference.mean)
+    shift = np.sign(shifts[0]) * np.sqrt(np.mean(shifts**2, axis=0))
+    probe = Probe.of(partial(posterior.slope, context=context), centre, shift)
+    return replace(quadratic, probe=probe) if probe.rise > 0 else quadratic

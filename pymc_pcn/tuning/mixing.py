@@ -1,6 +1,7 @@
 """How fast the chain mixes, and so how many transitions a stored draw should take."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -9,16 +10,12 @@ from pymc_pcn.tuning.rows import Rows
 
 N_PROBES = 48
 MAX_ROWS = 1024
-# Here a draw is worth two thirds of an independent one, and thinning wastes under a fifth.
-TARGET_CORRELATION = 0.2
-# A move of hyperparameters is so costly that a run of default length would take too long.
-TARGET_CORRELATION_WITH_HYPER = 0.4
 
 
-def _probes(rows: np.ndarray) -> np.ndarray:
+@cache
+def _probes(size: int) -> np.ndarray:
     # Steps of the golden ratio do not line up with the rows of a grid.
-    fractions = np.arange(min(N_PROBES, rows.shape[1])) * 0.6180339887498949 % 1
-    return rows[:, np.unique((fractions * rows.shape[1]).astype(int))]
+    return np.unique((np.arange(min(N_PROBES, size)) * 0.6180339887498949 % 1 * size).astype(int))
 
 
 @dataclass(eq=False)
@@ -33,8 +30,8 @@ class Mixing:
 
     def observe(self, draws: Draws) -> None:
         for table, rows in ((self.fields, draws.fields), (self.coeffs, draws.coeffs)):
-            table.append(_probes(rows))
-            if len(table) > 2 * MAX_ROWS:
+            table.append(rows[:, _probes(rows.shape[1])])
+            if self.n_draws % MAX_ROWS < len(rows):
                 table.keep_last(MAX_ROWS)
         self.n_draws += len(draws.coeffs)
         self.n_evals += int(draws.n_evals.sum())
@@ -44,10 +41,10 @@ class Mixing:
         return float(np.median(autocorrelations(self.fields.array())))
 
     def slow_correlation(self) -> float:
-        """The autocorrelation of the slower probes, less what noise adds to an upper quantile."""
+        """The autocorrelation of the slower probes."""
         tables = [rows for rows in (self.fields.array(), self.coeffs.array()) if rows.size]
         slow = max(float(np.quantile(autocorrelations(rows), 0.9)) for rows in tables)
-        return slow - (1 - slow**2) / np.sqrt(len(self.fields))
+        return denoised(slow, len(self.fields))
 
     def log_jump(self) -> float:
         """The log of a typical squared jump for each evaluation, to compare two references."""
@@ -64,10 +61,14 @@ def autocorrelations(rows: np.ndarray) -> np.ndarray:
     return 1 - np.mean(np.diff(rows[:, moves], axis=0) ** 2, axis=0) / (2 * variances[moves])
 
 
+def denoised(correlation: float, count: int) -> float:
+    """One of the largest of several autocorrelations, less what noise has added to it."""
+    return correlation - (1 - correlation**2) / np.sqrt(count)
+
+
 def choose_substeps(
-    substeps: int, correlation: float, has_hyper: bool, limits: tuple[int, int]
+    substeps: int, correlation: float, target: float, limits: tuple[int, int]
 ) -> int:
     """Autocorrelation falls geometrically with substeps: aim at the target, a bit at a time."""
-    target = TARGET_CORRELATION_WITH_HYPER if has_hyper else TARGET_CORRELATION
     factor = np.log(target) / np.log(np.clip(correlation, 0.03, 0.99))
     return int(np.clip(np.round(substeps * min(factor, 4)), *limits))

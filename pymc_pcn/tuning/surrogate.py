@@ -43,7 +43,7 @@ class Linearisation:
             return potential, in_field + (self.jacobian @ in_outputs) @ self.directions
 
         likelihood = Likelihood(gradient, gradient, difference_step=posterior.difference_step)
-        return Posterior(likelihood, posterior.context)
+        return Posterior(likelihood, posterior.context, basis_moves=posterior.basis_moves)
 
 
 @dataclass(eq=False)
@@ -88,8 +88,7 @@ class SurrogateLearner(LowRankLearner):
         if surrogate is None or self.iterate is None:
             return None
         self.inputs, self.outputs = Rows(), Rows()
-        fitted = self._fit(window, surrogate, posterior.field_map(self.iterate)[None])
-        fit.quadratic = fitted or fit.quadratic
+        self._fit_at(window, surrogate, self.iterate)
         return self.iterate
 
     def _gauss_newton(self, posterior: Posterior, fallback: np.ndarray) -> Posterior | None:
@@ -128,14 +127,15 @@ class SurrogateLearner(LowRankLearner):
     def _regress(self, window: Window, old: Linearisation) -> Linearisation:
         """Ridge regression toward the last Jacobian, weighted as draws from the reference."""
         inputs, outputs = self.inputs.array(), self.outputs.array()
-        reference = window.fit.under(window.posterior.field_map)
+        reference = window.fit.under(window.posterior.context, window.posterior)
         if len(inputs) < 8 or reference is None:
             return old
         self.inputs, self.outputs = Rows(), Rows()
         shift, value = inputs.mean(axis=0), outputs.mean(axis=0)
         inputs = inputs - shift
         pulled = window.posterior.field_map.adjoint(old.directions)
-        ridge = len(shift) * reference.stretch(pulled, 1.0) @ pulled.T
+        whitened = np.array([reference.pull_back(row) for row in pulled])
+        ridge = len(shift) * whitened @ whitened.T
         residuals = outputs - value - inputs @ old.jacobian
         sds = np.sqrt(np.diag(ridge))[:, None]
         normal = (inputs.T @ inputs + ridge) / sds / sds.T + 1e-10 * np.eye(len(shift))

@@ -6,10 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_pcn.kernels.loop import Draws
+from pymc_pcn.kernels.transition import contraction
+from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.quadratic import Quadratic
-from pymc_pcn.tuning.hyper import HyperLearner, HyperProposal
+from pymc_pcn.tuning.hyper import HyperLearner, HyperProposal, gaussian_proposal
 from pymc_pcn.tuning.learner import Fit, Learner, Plan, Window
+from pymc_pcn.tuning.marginal_mode import find_marginal_mode
 from pymc_pcn.tuning.mixing import Mixing, choose_substeps
 from pymc_pcn.tuning.step_size import StepSize
 from pymc_pcn.tuning.windowed import WindowedLearner, restated_in_field
@@ -20,6 +23,12 @@ _log = logging.getLogger("pymc.pcn")
 FIRST_WINDOW_ENDS = (0, 5, 25, 50, 75, 100)
 TRANSITIONS_PER_UPDATE = 25  # fewer would adapt β sooner, but in smaller and slower batches
 SHORT_STEP_BETA = 0.45  # below this, a path's gradient is worth its cost on all modes
+# The autocorrelation between draws at which substeps aim. Here a draw is worth two thirds of an
+# independent one, and thinning wastes under a fifth.
+TARGET = 0.2
+TARGET_WITH_HYPER = 0.3  # whose moves are too costly to waste as many
+TARGET_IN_TUNING = 0.65  # with them: enough to learn from, and cheaper than the draws
+RENEWALS = 4  # of the block in one draw, past which more cannot help
 POOR_BETA = 0.15  # a fitted reference that needs smaller steps is tried against a diagonal one
 
 
@@ -83,8 +92,8 @@ class Tuner:
         self.n_draws += count
         self.n_transitions += count * draws.substeps
         self.is_window_over, window.length = self.n_draws == end, end - start
-        target = window.plan.target_accept
-        tuned.step_size.update(draws.acceptance.mean(), target, count * draws.substeps)
+        if target := window.plan.target_accept:
+            tuned.step_size.update(draws.acceptance.sum() / count, target, count * draws.substeps)
         self.mixing.observe(draws)
         for learner in filter(None, dict.fromkeys([self._active, self.fallback])):
             learner.observe(draws, window)
@@ -96,36 +105,72 @@ class Tuner:
         if plan.uses_path and self.n_draws >= 50 and tuned.step_size.beta < SHORT_STEP_BETA:
             tuned.needs_whole_gradient = True
         if not self._hold_trial(tuned, window):
-            self._tune_to_mixing(tuned, plan, plan.uses_path)
+            self._tune_to_mixing(tuned, window.posterior, plan, is_final=False)
             restart = self._active.refit(window)
+        if restart is not None and tuned.hyper is not None and window.may_restart:
+            restart = self._search_hyper(tuned, window, restart)
         if restart is not None:
             tuned.step_size = StepSize(max(tuned.step_size.beta, 0.7))
         elif self._active.refits:
             tuned.step_size.reopen()
         if tuned.hyper is not None:
-            self.hyper.refit(tuned.hyper)
+            tuned.hyper = self.hyper.refit(tuned.hyper)
             if fit.reference is not None:
                 fit.quadratic = restated_in_field(fit.reference, window.posterior.field_map)
         self.mixing, self.is_window_over = Mixing(), False
         return restart
 
-    def finish(self, tuned: Calibration, plan: Plan) -> None:
+    def finish(self, tuned: Calibration, posterior: Posterior, plan: Plan) -> None:
         """Use what the last, unfinished window has shown."""
         is_enough = self.mixing.n_draws >= min(100, max(self.n_draws // 2, 20))
         if is_enough and not self._judge_trial(tuned):
-            self._tune_to_mixing(tuned, plan, may_change_path=False)
+            self._tune_to_mixing(tuned, posterior, plan, is_final=True)
+        if is_enough and tuned.hyper is not None:
+            tuned.hyper = self.hyper.refit(tuned.hyper)
 
-    def _tune_to_mixing(self, tuned: Calibration, plan: Plan, may_change_path: bool) -> None:
+    def _search_hyper(self, tuned: Calibration, window: Window, mode: np.ndarray) -> np.ndarray:
+        """After the first fit, take θ to its mode too. Returns that of the coefficients there."""
+        fit, posterior, window.coeffs = tuned.fit, window.posterior, mode
+
+        def refit() -> None:
+            last, reference = fit.quadratic, fit.under(posterior.context, posterior)
+            fit.quadratic, window.coeffs = None, getattr(reference, "mean", mode)
+            if (found := self._active.refit(window)) is not None:
+                window.coeffs = found
+            fit.quadratic = fit.quadratic or last
+
+        covariance = None if posterior.is_expensive else find_marginal_mode(fit, posterior, refit)
+        if covariance is not None:
+            self.hyper = HyperLearner()
+            tuned.hyper = self.hyper.restart(
+                gaussian_proposal(posterior.context.hyper, covariance, 0.6)
+            )
+        return window.coeffs
+
+    def _tune_to_mixing(
+        self, tuned: Calibration, posterior: Posterior, plan: Plan, is_final: bool
+    ) -> None:
         mixing, substeps = self.mixing, tuned.substeps
         if mixing.n_draws < 20:
             return
-        if may_change_path and substeps == 1:
-            acceptance = mixing.acceptance / mixing.n_draws
+        acceptance = mixing.acceptance / mixing.n_draws
+        if plan.uses_path and not is_final and substeps == 1:
             tuned.step_size.update_path(mixing.typical_correlation(), acceptance)
-        if plan.substeps_range is not None:
-            slowest = mixing.slow_correlation(), self.hyper.correlation(mixing.n_draws, substeps)
-            has_hyper = tuned.hyper is not None
-            tuned.substeps = choose_substeps(substeps, max(slowest), has_hyper, plan.substeps_range)
+        if plan.substeps_range is None:
+            return
+        (least, most), correlation = plan.substeps_range, mixing.slow_correlation()
+        if posterior.is_conditional:
+            # Once a draw has renewed the block, it is the other step that sets the pace.
+            renewal = acceptance * (1 if plan.uses_path else contraction(tuned.step_size.beta))
+            most = min(most, max(least, 4, int(RENEWALS / max(renewal, 1e-6))))
+        if tuned.hyper is None:
+            tuned.substeps = choose_substeps(substeps, correlation, TARGET, (least, most))
+        elif is_final or self.n_draws >= FIRST_WINDOW_ENDS[-1]:
+            correlation = max(correlation, self.hyper.correlation(mixing.n_draws, substeps))
+            target, most = (
+                (TARGET_WITH_HYPER, most) if is_final else (TARGET_IN_TUNING, most // 4 + 1)
+            )
+            tuned.substeps = choose_substeps(substeps, correlation, target, (least, most))
 
     def _hold_trial(self, tuned: Calibration, window: Window) -> bool:
         """Advance the contest between references; say whether the incumbent has just returned."""

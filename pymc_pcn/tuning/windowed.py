@@ -110,7 +110,7 @@ def restated_in_field(reference: Reference, field_map: FieldMap, rank: int = 128
     readers = np.linalg.pinv(field_map.apply(directions).T, rcond=1e-4)
     root = np.sqrt(1 / reference.variances[narrow] - 1)[:, None] * readers
     gradient = -(directions @ reference.mean) @ readers
-    return Quadratic(field_map(reference.mean), gradient, root, 0.01)
+    return Quadratic(field_map(reference.mean), gradient, root, 0.01, "low_rank_cholesky")
 
 
 def bands(size: int) -> list[slice]:

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import pymc_pcn as pcn
-from pymc_pcn.runs import protocol
+from pymc_pcn.compat import step_methods
 from tests.runs.support import INTERPRETED, QUIET, zarr_trace
 
 X = np.linspace(0, 1, 30)
@@ -140,12 +140,12 @@ def test_errors_say_what_to_pass(healthy):
 
 def changed(idata, stats=None, **variables):
     """The result with more variables, or other sample stats."""
-    groups = protocol.result_groups(idata)
+    groups = step_methods.result_groups(idata)
     for group, arrays in (("posterior", variables), ("sample_stats", stats or {})):
         for name, values in arrays.items():
             dims = ["chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 2))]
             groups[group] = groups[group].assign({name: (dims, values)})
-    return protocol.make_result(groups)
+    return step_methods.make_result(groups)
 
 
 def noise(*shape, correlation=0.0):
@@ -241,11 +241,11 @@ def test_other_coefficients_are_not_a_klprior(healthy, others):
 
 
 def test_coefficients_with_a_named_dimension_get_no_advice_on_rank(healthy):
-    groups = protocol.result_groups(healthy)
+    groups = step_methods.result_groups(healthy)
     splines = {"s_coeffs": 3 + 0.1 * noise(5), "s": noise(30)}
     dims = {"s_coeffs": ("chain", "draw", "knot"), "s": ("chain", "draw", "site")}
     groups["posterior"] = xr.Dataset({name: (dims[name], splines[name]) for name in splines})
-    assert kinds(protocol.make_result(groups)) == []
+    assert kinds(step_methods.make_result(groups)) == []
 
 
 def test_a_zarr_trace_and_its_result(healthy):

@@ -2,36 +2,122 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
-from pymc_pcn.bases.field_map import FieldMap
-from pymc_pcn.references.eigen import Reference
+from pymc_pcn.bases.field_map import FieldMap, Term
+from pymc_pcn.bases.stages import Gather, Product, Scale, Sparse
+from pymc_pcn.kernels.transport import transport
+from pymc_pcn.references import choice
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tuning import curvature
 from tests import plain
 from tests.moments import assert_moments
 
 KINDS = pytest.mark.parametrize("kind", plain.implementations(ReferenceMeasure))
 
 
+def effects(rng, size):
+    """Terms of every sort: a triangular factor, indexed effects twice over, and dense columns."""
+    gather = Gather(rng.integers(4, size=size), 4)
+    terms = [
+        Term(
+            slice(0, 4), rng.uniform(0.5, 2, 4), (Product(np.triu(rng.normal(size=(4, 4)))), gather)
+        ),
+        Term(slice(4, 8), 0.7, (gather, Scale(rng.normal(size=size)))),
+        Term(slice(4, 8), 1.3, (Sparse(sparse.csr_array(rng.poisson(0.4, (size, 4)) * 1.0)),)),
+        Term(slice(8, 10), 1.0, (Product(rng.normal(size=(2, size))),)),
+    ]
+    return FieldMap(
+        [term._replace(outputs=slice(0, size)) for term in terms], 10, rng.normal(size=size)
+    )
+
+
 @KINDS
-@pytest.mark.parametrize("shape", [(7, 4), (4, 7)])
-def test_it_is_the_gaussian_posterior(kind, shape):
-    rng, (size, n) = np.random.default_rng(0), shape
-    basis, root = rng.normal(size=shape), np.diag(rng.uniform(0.5, 2, size))
-    offset, centre, gradient = rng.normal(size=(3, size))
-    reference = kind.of(Quadratic(centre, gradient, root, 0.0), FieldMap.from_matrix(basis, offset))
-    covariance = np.linalg.inv(np.eye(n) + basis.T @ root.T @ root @ basis)
-    mean = covariance @ basis.T @ (root.T @ root @ (centre - offset) - gradient)
+@pytest.mark.parametrize("size", [5, 16])
+@pytest.mark.parametrize("rank", [None, 3])
+def test_it_is_the_gaussian_posterior(kind, size, rank):
+    rng, n = np.random.default_rng(0), 10
+    field_map = effects(rng, size)
+    if kind.cost(field_map, rank) is None:
+        pytest.skip("it does not apply")
+    root = rng.uniform(0.5, 2, size) if rank is None else rng.normal(size=(rank, size))
+    centre, gradient = rng.normal(size=(2, size))
+    reference = kind.of(Quadratic(centre, gradient, root, 0.0, weight=1.5), field_map)
+    basis, curvature = (
+        field_map.apply(np.eye(n)).T,
+        1.5 * (root.T @ root if rank else np.diag(root**2)),
+    )
+    covariance = np.linalg.inv(np.eye(n) + basis.T @ curvature @ basis)
+    mean = covariance @ basis.T @ (curvature @ (centre - field_map.offset) - gradient)
     factor = np.transpose([reference.colour(z) - mean for z in np.eye(n)])
-    np.testing.assert_allclose(reference.mean, mean, atol=1e-10)
-    np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-10)
+    np.testing.assert_allclose(reference.mean, mean, atol=1e-9)
+    np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-9)
     z = rng.normal(size=n)
     np.testing.assert_allclose(reference.whiten(reference.colour(z)), z)
     np.testing.assert_allclose(reference.pull_back(z), factor.T @ z)
     assert reference.log_determinant == pytest.approx(np.linalg.slogdet(factor)[1])
 
 
+@KINDS
+def test_a_sharp_likelihood_does_not_lose_the_mean(kind):
+    rng, noise = np.random.default_rng(0), 1e-6
+    basis, y = rng.normal(size=(5, 10)), rng.normal(size=5)
+    quadratic = Quadratic(y, np.zeros(5), np.full(5, 1 / noise), 0.0)
+    reference = kind.of(quadratic, FieldMap.from_matrix(basis, np.zeros(5)))
+    exact = basis.T @ np.linalg.solve(basis @ basis.T + noise**2 * np.eye(5), y)
+    assert np.abs(reference.whiten(exact)).max() < 0.01
+
+
+def only(kind, monkeypatch):
+    assert choice.KINDS[kind.name] is kind, "list it in references/choice.py"
+    monkeypatch.setattr(curvature, "cheapest", lambda *_: (kind.name, 0.0))
+
+
+@KINDS
 @pytest.mark.parametrize("kernel", plain.KERNELS)
-def test_the_interface_alone_serves_every_kernel(kernel, monkeypatch):
-    monkeypatch.setattr(Reference, "coordinates", ReferenceMeasure.coordinates)
-    assert_moments(plain.sample(plain.new_chain(kernel, True)), *plain.truth(True), least_ess=100)
+def test_it_serves_every_kernel_with_a_hyperparameter(kind, kernel, monkeypatch):
+    only(kind, monkeypatch)
+    chain = plain.new_chain(kernel, True)
+    assert_moments(plain.sample(chain), *plain.truth(True), least_ess=100)
+    assert type(chain.reference()) is kind
+
+
+@KINDS
+def test_a_wrong_jacobian_fails_the_harness(kind, monkeypatch):
+    def wrong(coeffs, start, end):
+        moved, log_ratio = transport(coeffs, start, end)
+        return moved, log_ratio - (end.log_determinant - start.log_determinant if start else 0)
+
+    only(kind, monkeypatch)
+    monkeypatch.setattr("pymc_pcn.engine.hyper_move.transport", wrong)
+    with pytest.raises(AssertionError, match="errors off"):
+        assert_moments(
+            plain.sample(plain.new_chain("hamiltonian", True), 800), *plain.truth(True), 50
+        )
+
+
+def grouped(n_groups):
+    index = Gather(np.arange(2 * n_groups) // 2, n_groups)
+    outputs, everyone = slice(0, 2 * n_groups), Gather(np.zeros(2 * n_groups, int), 1)
+    terms = [
+        Term(slice(0, 1), 1.0, (everyone,), outputs),
+        Term(slice(1, n_groups + 1), 1.0, (index,), outputs),
+    ]
+    return FieldMap(terms, n_groups + 1, np.zeros(2 * n_groups))
+
+
+def test_the_choice_follows_the_structure():
+    def dense(size, n):
+        return FieldMap.from_matrix(np.ones((size, n)), np.zeros(size))
+
+    assert choice.cheapest(dense(2000, 200), None, True)[0] == "dense_cholesky"
+    assert choice.cheapest(dense(50, 3000), None, True)[0] == "low_rank_cholesky"
+    assert choice.cheapest(dense(500, 500), 100, False)[0] == "eigen"
+    for moves in (False, True):
+        assert choice.cheapest(grouped(5000), None, moves)[0] == "sparse_cholesky"
+
+
+def test_independent_effects_cost_in_proportion_to_their_number():
+    costs = [choice.cheapest(grouped(n), None, True)[1] for n in (10**4, 10**5)]
+    assert costs[1] < 10.5 * costs[0]

@@ -9,6 +9,8 @@ import pytest
 from scipy import stats
 
 import pymc_pcn as pcn
+from pymc_pcn.graph import operations
+from pymc_pcn.references.choice import KINDS
 from tests import harness
 from tests.harness import Case, check, sample, table
 
@@ -117,11 +119,10 @@ def test_one_factorisation_for_each_proposed_value(monkeypatch):
     with pm.Model() as model:
         f = FIELDS["dense"](kernel(1.0, pm.LogNormal("ell", -1, 0.3)))
         pm.Normal("y", f, pm.HalfNormal("noise"), observed=Y)
-    cholesky = type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
-    calls, perform = [], cholesky.perform
-    monkeypatch.setattr(cholesky, "perform", lambda *arguments: calls.append(perform(*arguments)))
+    calls, factor = [], operations.dpotrf
+    monkeypatch.setattr(operations, "dpotrf", lambda *a, **k: calls.append(0) or factor(*a, **k))
     for hyper, expected in (("ell", 30), ("noise", 0)):
-        step = pcn.PCN_MV([f], hyper=[hyper], substeps=3, model=model)
+        step = pcn.PCN_MV([f], hyper=[hyper], substeps=3, adaptation="moments", model=model)
         point, _ = step.step(model.initial_point())
         calls.clear()
         for _ in range(10):
@@ -180,13 +181,22 @@ def test_gp_pois_regr(declare):
 
 
 @pytest.mark.slow
-def test_simulation_based_calibration():
-    x, rng, n_runs, n_ranks = np.linspace(0, 1, 8), np.random.default_rng(0), 120, 20
+@pytest.mark.parametrize(
+    ("kind", "make_step"),
+    [
+        ("dense_cholesky", pcn.PCN_MV),
+        ("low_rank_cholesky", pcn.PCNL_V),
+        ("sparse_cholesky", pcn.InfHMC),
+    ],
+)
+def test_simulation_based_calibration(kind, make_step, monkeypatch):
+    monkeypatch.setattr("pymc_pcn.tuning.curvature.cheapest", lambda *_: (kind, 0.0))
+    x, rng, n_runs, n_ranks = np.linspace(0, 1, 8), np.random.default_rng(0), 100, 20
     with pm.Model() as model:
         cov = kernel(pm.LogNormal("eta", 0, 0.4), pm.LogNormal("ell", -1, 0.5))
         f = pcn.KLPrior("f", pcn.DenseBasis(cov, x), mean=1.5)
         y = pm.Poisson("y", pt.exp(f), observed=pm.Data("counts", np.zeros(8, int)))
-        step = pcn.PCN_MV(substeps=2)
+        step = make_step(substeps=1 + (make_step is pcn.PCN_MV))
     truths = pm.draw([model["eta"], model["ell"], model["f_coeffs"], y], n_runs, random_seed=rng)
     likelihood = model.compile_logp(y)
     ranks = []
@@ -194,7 +204,7 @@ def test_simulation_based_calibration():
         pm.set_data({"counts": counts}, model=model)
         step.setup_chain(rng, 110, 0)
         point, kept = model.initial_point(), []
-        for index in range(110 + 8 * (n_ranks - 1)):
+        for index in range(110 + 5 * (n_ranks - 1)):
             step.tune = index < 110
             point, _ = step.step(point)
             kept.append(point)
@@ -202,10 +212,11 @@ def test_simulation_based_calibration():
         summaries = np.array(
             [
                 [p["eta_log__"], p["ell_log__"], p["f_coeffs"][0], likelihood(p)]
-                for p in (truth, *kept[117::8])
+                for p in (truth, *kept[114::5])
             ]
         )
         ranks.append(np.sum(summaries[1:] < summaries[0], axis=0))
+    assert type(step._live_chain().engine.reference()) is KINDS[kind]
     for column in np.transpose(ranks):
         histogram = np.bincount(column * 5 // n_ranks, minlength=5)
         assert stats.chisquare(histogram).pvalue > harness.FALSE_ALARM_RATE

@@ -1,0 +1,1 @@
+"""Whole runs on models as people write them, beside nutpie."""

@@ -1,0 +1,80 @@
+"""Run the scoreboard, and write its table in docs/scoreboard.md.
+
+    python -m examples.scoreboard --data DIR [--only NAME ...]
+
+It takes over an hour, most of it nutpie's, and the machine should be otherwise idle.
+"""
+
+import argparse
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+
+from examples.benchmarks.__main__ import replace_section
+from examples.benchmarks.measure import RESULTS, Result, isolated, number, table
+from examples.scoreboard import hyperparameters, measure
+
+MODELS = [model.__name__ for model in hyperparameters.MODELS]
+HEADER = ["Model", "`auto()`", "Score", "After tuning", "nutpie", "Score", "After tuning"]
+HEADER += ["Ratio", "Gap"]
+
+
+def published(name: str, data: Path) -> Result | None:
+    if name != "accel":
+        return None
+    given = json.loads((data / "accel_mean_value.json").read_text())
+    columns = {"means": "mean_value", "errors": "mcse_mean"}
+    return {key: dict(zip(given["names"], given[c], strict=True)) for key, c in columns.items()}
+
+
+def rate(run: Result) -> float:
+    """ESS/s whether or not it converged."""
+    return run["ess"] / run["seconds"] if "ess" in run else 0.0
+
+
+def cells(run: Result) -> list:
+    if "ess" not in run:
+        return [f"cut at {run['seconds']:.0f} s, {run['progress']:.0%} done", "0", ""]
+    doubt = f", R-hat {run['rhat']:.2f}" if run["rhat"] > measure.MOST_RHAT else ""
+    summary = f"{run['seconds']:.0f} s → {number(run['ess'])}{doubt}"
+    return [summary, measure.score(run), run["ess"] / run["after_tuning"]]
+
+
+def row(name: str, data: Path, limit: float) -> list:
+    key = f"hyperparameters.{name}", str(data)
+    isolated(measure.ours, *key, 10)  # these two fill the caches
+    isolated(measure.peer, *key, "diag", 0)
+    ours = isolated(measure.ours, *key)
+    peers = {kind: isolated(measure.peer, *key, kind, limit) for kind in ("diag", "low_rank")}
+    kind, peer = max(peers.items(), key=lambda item: (measure.score(item[1]), rate(item[1])))
+    truths = [peer] * (peer.get("rhat", np.inf) <= measure.MOST_RHAT) + [published(name, data)]
+    gaps = [measure.largest_gap(ours, truth) for truth in truths if truth and ours["means"]]
+    ratio = measure.score(ours) / rate(peer) if rate(peer) else ""
+    summary, *rates = cells(peer)
+    return [f"`{name}`", *cells(ours), f"{kind}: {summary}", *rates, ratio, max(gaps, default="")]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, metavar="DIR", required=True)
+    parser.add_argument("--only", nargs="+", choices=MODELS, help="print these rows, write nothing")
+    parser.add_argument("--limit", type=float, default=300, help="seconds that a peer may take")
+    parser.add_argument("--resume", type=Path, metavar="DIR", help="keep and reuse results here")
+    args = parser.parse_args()
+    if not (args.data / "radon_mn.json").is_file():
+        parser.error(f"{args.data} is not the data folder. docs/scoreboard.md lists its files.")
+    if args.resume:
+        args.resume.mkdir(parents=True, exist_ok=True)
+        os.environ[RESULTS] = str(args.resume)
+    text = table(HEADER, [row(name, args.data, args.limit) for name in args.only or MODELS])
+    print(text)
+    if not args.only:
+        replace_section(
+            Path(__file__).parents[2] / "docs" / "scoreboard.md", "hyperparameters", text
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""One whole run of one model, and its score."""
+
+import importlib
+import time
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+import pymc_pcn as pcn
+from examples.benchmarks.measure import Result
+
+DRAWS, CHAINS = 1000, 2
+MOST_RHAT, LEAST_ESS = 1.02, 400
+MAX_HYPER_SIZE = 6  # a larger free variable holds a field's coefficients
+HOPELESS = 4  # a peer is stopped early if it is this many times too slow to finish in time
+
+
+def build(name: str, data: str) -> pm.Model:
+    module, function = name.split(".")
+    with pm.Model() as model:
+        getattr(importlib.import_module(f"{__package__}.{module}"), function)(Path(data))
+    return model
+
+
+def ours(name: str, data: str, draws: int = DRAWS) -> Result:
+    model, marks = build(name, data), np.zeros((CHAINS, 2))
+
+    def mark(trace: Any, draw: Any) -> None:
+        marks[draw.chain, int(not draw.tuning)] = time.process_time()
+
+    start = time.process_time()
+    idata = pm.sample(
+        draws, tune=None if draws == DRAWS else 30, step=pcn.auto(model=model), model=model,
+        chains=CHAINS, cores=1, random_seed=1, progressbar=False, compute_convergence_checks=False,
+        callback=mark,
+    )  # fmt: skip
+    seconds = time.process_time() - start
+    return judge(model, idata.posterior, seconds, np.diff(marks).sum())
+
+
+def peer(name: str, data: str, adaptation: str, limit: float) -> Result:
+    """nutpie with its own length of tuning, cut short after `limit` seconds of sampling."""
+    import nutpie
+
+    model, progress = build(name, data), [0.0]
+
+    def watch(chains: list) -> None:
+        progress.append(np.mean([chain.finished_draws / chain.total_draws for chain in chains]))
+
+    start = time.process_time()
+    running = nutpie.sample(
+        nutpie.compile_pymc_model(model), draws=DRAWS, chains=CHAINS, cores=1, seed=1,
+        adaptation=adaptation, progress_bar=False, progress_callback=watch, blocking=False,
+    )  # fmt: skip
+    began = time.process_time()
+    while True:
+        with suppress(TimeoutError):
+            idata = running.wait(timeout=0.5)
+            break
+        spent = time.process_time() - began
+        if spent >= limit or (spent > limit / 5 and spent > HOPELESS * limit * progress[-1]):
+            running.cancel()
+            return {"seconds": time.process_time() - start, "progress": progress[-1]}
+    seconds, sampling = time.process_time() - start, time.process_time() - began
+    # nutpie does not say when tuning ended, so its time is shared out by gradients.
+    steps = [
+        float(idata[group]["n_steps"].sum()) for group in ("warmup_sample_stats", "sample_stats")
+    ]
+    return judge(model, idata.posterior, seconds, sampling * steps[1] / sum(steps))
+
+
+def judge(model: pm.Model, posterior: Any, seconds: float, after_tuning: float) -> Result:
+    small = [rv.name for rv in model.free_RVs if posterior[rv.name][0, 0].size <= MAX_HYPER_SIZE]
+    names = [name for name in dict.fromkeys([*small, "f", "g"]) if name in posterior]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dataset = posterior.to_dataset()[names]
+        sizes, rhats = az.ess(dataset), az.rhat(dataset)
+        errors = az.mcse(dataset[small]) if small else {}
+    return {
+        "seconds": seconds,
+        "after_tuning": after_tuning,
+        "ess": min(float(sizes[name].min()) for name in names),
+        "rhat": max(float(rhats[name].max()) for name in names),
+        "means": {n: np.ravel(dataset[n].mean(["chain", "draw"])).tolist() for n in small},
+        "errors": {name: np.ravel(errors[name]).tolist() for name in small},
+    }
+
+
+def score(run: Result) -> float:
+    has_converged = "ess" in run and run["rhat"] <= MOST_RHAT and run["ess"] >= LEAST_ESS
+    return run["ess"] / run["seconds"] if has_converged else 0.0
+
+
+def largest_gap(run: Result, other: Result) -> float:
+    """Between the two runs' means of the hyperparameters, in Monte Carlo errors."""
+    gaps = [
+        np.subtract(means, other["means"][name])
+        / np.hypot(run["errors"][name], other["errors"][name])
+        for name, means in run["means"].items()
+    ]
+    return max((float(np.abs(gap).max()) for gap in gaps), default=0.0)

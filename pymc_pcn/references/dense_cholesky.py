@@ -1,0 +1,49 @@
+"""A reference from the dense Cholesky factor of the precision: I + BᵀHB = L Lᵀ, ξ = m + L⁻ᵀ z."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.references.gram import gram
+from pymc_pcn.references.measure import STREAMING, Cost, ReferenceMeasure
+from pymc_pcn.references.quadratic import Quadratic
+
+MAX_MODES = 6000  # a move holds about five matrices of this order
+
+
+class DenseCholesky(ReferenceMeasure):
+    name = "dense_cholesky"
+    keeps_diagonal = True
+
+    def __init__(self, quadratic: Quadratic, field_map: FieldMap) -> None:
+        precision = gram(quadratic, field_map)
+        precision.ravel()[:: len(precision) + 1] += 1
+        self._factor, info = lapack.dpotrf(precision.T, lower=1, clean=0, overwrite_a=1)
+        if info:
+            raise np.linalg.LinAlgError("the precision of the reference is not positive definite")
+        self.narrowing = 1 / self._factor.diagonal()
+        self.log_determinant = float(np.log(self.narrowing).sum())
+        self.mean = self._shift(self.pull_back(quadratic.pull(field_map)))
+
+    @classmethod
+    def of(cls, quadratic: Quadratic, field_map: FieldMap) -> "DenseCholesky":
+        return cls(quadratic, field_map)
+
+    @classmethod
+    def cost(cls, field_map: FieldMap, rank: int | None) -> Cost | None:
+        n = field_map.n_modes
+        if n > MAX_MODES:
+            return None
+        return Cost(n**3 * 2 / 3 + (rank or 0) * n**2 + 4 * STREAMING * n**2, STREAMING * n**2)
+
+    def _shift(self, z: np.ndarray) -> np.ndarray:
+        return blas.dtrsv(self._factor, z, lower=1, trans=1)
+
+    def colour(self, z: np.ndarray) -> np.ndarray:
+        return self.mean + self._shift(z)
+
+    def whiten(self, coeffs: np.ndarray) -> np.ndarray:
+        return blas.dtrmv(self._factor, coeffs - self.mean, lower=1, trans=1)
+
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        return blas.dtrsv(self._factor, gradient, lower=1)

@@ -1,0 +1,50 @@
+"""`auto` chooses from a model's structure, and says what it chose."""
+
+import logging
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_pcn as pcn
+from tests.harness import PYTHON_ROUTE, sample
+
+
+def test_a_gradient_decides_the_step(caplog):
+    for wrap, kind in ((lambda f: f, pcn.InfHMC), (pcn.black_box(np.sin, 3), pcn.PCN_MV)):
+        with pm.Model() as model:
+            pm.Normal(
+                "y", wrap(pm.Normal("f", shape=3)), pm.HalfNormal("noise"), observed=[1, 0, 1]
+            )
+        with caplog.at_level(logging.INFO, logger="pymc"), warnings.catch_warnings():
+            warnings.simplefilter("error")
+            step = pcn.auto(model=model, substeps=3, **PYTHON_ROUTE)
+        assert type(step) is kind and f"auto: {kind.__name__}" in caplog.text
+        assert step.var_names == ("f", "noise_log__") and step.settings["substeps"] == 3
+
+
+def test_it_takes_all_that_is_tied_to_the_field_and_nothing_else():
+    with pm.Model() as model:
+        scales = pm.HalfNormal("scales", pm.HalfNormal("top"), shape=15)
+        pm.Normal(
+            "y",
+            pm.Normal("f", 0, scales, shape=(2, 15)) + pm.Bernoulli("k", 0.5),
+            observed=np.ones((2, 15)),
+        )
+        pm.Poisson("count", pm.Gamma("apart", 2, 1), observed=3)
+        assert set(pcn.auto(**PYTHON_ROUTE).var_names) == {"f", "scales_log__", "top_log__"}
+        assert pcn.auto(hyper=["apart"], **PYTHON_ROUTE).var_names == ("f", "apart_log__")
+        idata = sample(model, pcn.auto(**PYTHON_ROUTE), draws=5, tune=0, **PYTHON_ROUTE)
+    assert set(idata.posterior.data_vars) == {"f", "scales", "top", "k", "apart"}
+
+
+@pytest.mark.parametrize("has_intercept", [False, True])
+def test_it_does_not_split_a_model_and_warns_of_a_large_variable_left(has_intercept):
+    with pm.Model() as model:
+        u = pm.Laplace("u", 0, 1, shape=30)
+        pm.Normal("y", u + (pm.Normal("b") if has_intercept else 0), observed=np.zeros(30))
+        with pytest.warns(UserWarning, match="largest variable, 'u', is left to PyMC") as caught:
+            assert pcn.auto() == []
+        assert caught[0].filename == __file__
+    assert "tree_depth" in sample(model, [], draws=3, tune=3, **PYTHON_ROUTE).sample_stats

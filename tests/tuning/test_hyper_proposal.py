@@ -1,0 +1,44 @@
+"""The proposal for hyperparameters is exact whatever it has learnt, and learns a skewed shape."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from pymc_pcn.tuning import hyper
+from tests.moments import assert_moments
+
+SHAPES = np.array([1.5, 4.0])
+TRUTH = special.digamma(SHAPES), np.diag(special.polygamma(1, SHAPES))
+
+
+def log_density(x):
+    """Of the logs of two gamma variables."""
+    return (SHAPES * x - np.exp(x)).sum(axis=-1)
+
+
+def run(proposal, count=6000):
+    rng, states, accepted = np.random.default_rng(0), [np.zeros(2)], 0
+    for _ in range(count):
+        new, log_ratio, _ = proposal.draw(states[-1], rng)
+        is_taken = np.log(rng.random()) < log_ratio + log_density(new) - log_density(states[-1])
+        states.append(new if is_taken else states[-1])
+        accepted += is_taken
+    return np.array(states)[None], accepted / count
+
+
+@pytest.mark.parametrize("n_tries", [2, 64])
+def test_a_wrong_correction_leaves_it_exact(n_tries, monkeypatch):
+    monkeypatch.setattr(hyper, "N_TRIES", n_tries)
+    proposal = hyper.gaussian_proposal(np.array([0.5, 0.5]), np.eye(2), 0.9)
+    proposal.correction = np.random.default_rng(1).normal(0, 2, len(hyper._monomials(2)))
+    proposal.ceiling = 1.0
+    assert_moments(run(proposal)[0], *TRUTH)
+
+
+def test_the_correction_raises_the_acceptance_rate():
+    rng, plain = np.random.default_rng(0), hyper.gaussian_proposal(*TRUTH, 1.0)
+    old = np.log(rng.gamma(SHAPES, size=(400, 2)))
+    new = np.array([plain.draw(row, rng)[0] for row in old])
+    draws, rate = run(plain.corrected(old, new, log_density(new) - log_density(old)))
+    assert_moments(draws, *TRUTH)
+    assert rate > 0.9 > 0.8 > run(plain, 2000)[1]
