@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs benchmark
+.PHONY: demo test test-slow lint docs benchmark scoreboard
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed-demo
@@ -27,6 +27,9 @@ docs: $(VENV)/installed-docs
 benchmark: $(VENV)/installed-benchmark
 	$(BIN)/python -m pip install -q --no-deps cuqipy
 	$(BIN)/python -m examples.benchmarks --data "$(DATA)"
+
+scoreboard: $(VENV)/installed-benchmark
+	$(BIN)/python -m examples.scoreboard --data "$(DATA)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

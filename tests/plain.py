@@ -33,22 +33,22 @@ def implementations(interface):
     return sorted(kinds - {interface}, key=lambda kind: kind.__name__)
 
 
-def poisson(rates, field):
-    return (rates - COUNTS * field).sum(axis=-1)
+def poisson(field):
+    return (np.exp(field) - COUNTS * field).sum(axis=-1)
 
 
 def counts(has_scale, with_gradient):
-    """Counts of exp(field), where the exp is a solver. θ, if any, is the log of the amplitude."""
+    """Counts of exp(field), which a solver hands on. θ, if any, is the log of the amplitude."""
 
     def condition(hyper, previous=None):
         field_map = FieldMap.from_matrix(np.exp(hyper.sum()) * BASIS, OFFSET)
         return Context(field_map, hyper=hyper, log_prior=-2 * hyper @ hyper)
 
     likelihood = Likelihood(
-        value=lambda u, params, rates: [poisson(rates, u)],
-        gradient=lambda u, params, rates: [poisson(rates, u), rates - COUNTS],
-        partials=lambda u, params, rates: [poisson(rates, u), -1.0 * COUNTS, np.ones(3)],
-        solve=lambda u, params: np.exp(np.minimum(u, 500)),
+        value=lambda u, params, out: [poisson(out)],
+        gradient=lambda u, params, out: [poisson(out), np.exp(out) - COUNTS],
+        partials=lambda u, params, out: [poisson(out), np.zeros(3), np.exp(out) - COUNTS],
+        solve=lambda u, params: u.copy(),
         n_outputs=3,
     )
     first = condition(np.zeros(int(has_scale)))
@@ -61,9 +61,7 @@ def truth(has_scale):
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
     coeffs, hyper = grid[:, :2], grid[:, 2:].sum(axis=1, keepdims=True)
     field = OFFSET + np.exp(hyper) * coeffs @ BASIS.T
-    log_weights = (
-        -poisson(np.exp(field), field) - (coeffs**2).sum(axis=1) / 2 - 2 * hyper[:, 0] ** 2
-    )
+    log_weights = -poisson(field) - (coeffs**2).sum(axis=1) / 2 - 2 * hyper[:, 0] ** 2
     return weighted_moments(grid, log_weights, jointly=True)
 
 

@@ -3,24 +3,18 @@
 from pathlib import Path
 
 import arviz as az
-import pandas as pd
 import pymc as pm
 
 import pymc_pcn as pcn
 from examples.benchmarks.measure import Result, isolated, table, timed_sample
+from examples.scoreboard.hyperparameters import loaloa
 
 HYPER = ["ell", "eta", "b"]
 
 
 def build_model(data: str) -> pm.Model:
-    villages = pd.read_csv(Path(data) / "loaloa.csv")
-    X = villages[["LONGITUDE", "LATITUDE"]].to_numpy()
     with pm.Model() as model:
-        ell, eta = pm.LogNormal("ell", -0.3, 0.5), pm.HalfNormal("eta", 2)
-        cov = eta**2 * pm.gp.cov.Matern12(2, ls=ell)
-        f = pm.gp.Latent(cov_func=cov).prior("f", X)
-        logit = pm.Normal("b", -2, 2) + f
-        pm.Binomial("y", villages["NO_EXAM"], logit_p=logit, observed=villages["NO_INF"])
+        loaloa(Path(data))
     return model
 
 

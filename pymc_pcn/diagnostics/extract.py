@@ -120,7 +120,7 @@ def step_stats(dataset: xr.Dataset | None) -> list[Stats]:
 
 def has_several_steps(dataset: xr.Dataset) -> bool:
     """Whether the sample stats show a step besides one of ours. Some Gibbs steps report none."""
-    ours = (*_STATS, "tune", "in_warmup")
+    ours = (*_STATS, "hyper_acceptance_rate", "tune", "in_warmup")
     names = {str(key).removeprefix("sampler_0__"): v.ndim for key, v in dataset.data_vars.items()}
     return any(name not in ours or ndim > 2 for name, ndim in names.items())
 

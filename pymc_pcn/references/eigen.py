@@ -11,6 +11,8 @@ from pymc_pcn.references.lifting import DenseLifting, Lifting, project
 from pymc_pcn.references.measure import Cost, ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
 
+MAX_RANK = 2048  # an eigendecomposition of this order takes seconds
+
 
 @dataclass(eq=False)
 class Reference(ReferenceMeasure):
@@ -57,9 +59,11 @@ class Reference(ReferenceMeasure):
         return reference
 
     @classmethod
-    def cost(cls, field_map: FieldMap, rank: int | None) -> Cost:
+    def cost(cls, field_map: FieldMap, rank: int | None) -> Cost | None:
         """Transitions are compiled, and share their products, so there is no overhead."""
         n, r = field_map.n_modes, field_map.size if rank is None else rank
+        if min(r, n) > MAX_RANK:
+            return None
         solve = 4 * min(r, n) * n
         return Cost(3 * r**2 * n + 40 * min(r, n) ** 3 + r * field_map.cost + 1e7, solve, 0)
 

@@ -10,10 +10,10 @@ from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.numerics.vectors import orthonormal
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.choice import KINDS, cheapest
+from pymc_pcn.references.eigen import MAX_RANK
 from pymc_pcn.references.quadratic import Quadratic
 
 MEMORY_CAP = 2**30  # bytes, for the vectors of one low-rank reference
-MAX_RANK = 2048
 OVERSAMPLING = 10
 FULL_ROOT_SIZE = 256  # up to this field size, a pointwise curvature is kept whole
 ALWAYS_KEPT = 2.0

@@ -177,7 +177,9 @@ class Tuner:
         plan, posterior, beta = window.plan, window.posterior, tuned.step_size.beta
         if not plan.may_fall_back or self.has_had_trial:
             return self._judge_trial(tuned)
-        if beta >= POOR_BETA:
+        # A diagonal reference cannot beat one that has all of the curvature.
+        is_whole = tuned.fit.quadratic is not None and tuned.fit.quadratic.root.ndim == 1
+        if beta >= POOR_BETA or is_whole:
             self.fallback = None
         elif self.fallback is None and self.n_draws >= (200 if posterior.is_expensive else 50):
             prior = prior_reference(posterior.field_map.n_modes)

@@ -218,7 +218,7 @@ def test_a_black_box_that_fails_on_part_of_the_space(step, returns_log_likelihoo
 
 
 def test_a_potential_that_cannot_be_cut():
-    """Nonlinear in the coefficients from the first operation on."""
+    """Nonlinear in the coefficients from the first operation on. Its two modes need substeps."""
     with pm.Model() as model:
         x = pm.Normal("x", 0.5, 1.5)
         pm.Normal("y", pm.math.sin(x) + x**2 / 4, 0.7, observed=1.0)
@@ -226,7 +226,7 @@ def test_a_potential_that_cannot_be_cut():
     log_weights = stats.norm.logpdf(grid, 0.5, 1.5)
     log_weights += stats.norm.logpdf(1.0, np.sin(grid) + grid**2 / 4, 0.7)
     truth = {"x": harness.weighted_moments(grid[:, None], log_weights)}
-    check(harness.Case(model, truth), pcn.PCN_MV, draws=10_000)
+    check(harness.Case(model, truth), partial(pcn.PCN_MV, substeps=200), draws=10_000)
 
 
 @pytest.mark.parametrize("name", ["PCN_MV", "PCNL_V", "InfHMC"])
