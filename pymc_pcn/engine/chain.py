@@ -76,13 +76,9 @@ class Chain:
         reference, quadratic = self.reference(), self.state.tuned.fit.quadratic
         if isinstance(reference, Reference) or quadratic is None:
             return reference  # type: ignore[return-value]
-        if quadratic.probe is not None:
-            quadratic = quadratic.following(
-                partial(self.posterior.slope, context=self.posterior.context)
-            )
-        return Reference.of(
-            truncated(quadratic, self.posterior.field_map), self.posterior.field_map
-        )
+        posterior = self.posterior
+        quadratic = quadratic.following(partial(posterior.slope, context=posterior.context))
+        return Reference.of(truncated(quadratic, posterior.field_map), posterior.field_map)
 
     @np.errstate(all="ignore")  # a wild proposal may overflow, and is then counted as failed
     def advance(self, is_tuning: bool, rng: np.random.Generator) -> tuple[np.ndarray, Stats]:
@@ -136,7 +132,8 @@ class Chain:
 
     def _current_coordinates(self) -> Coordinates:
         posterior, reference = self.posterior, self.reference()
-        is_final = self.state.tuner is None and not posterior.basis_moves
+        follows = getattr(self.state.tuned.fit.quadratic, "probe", None) is not None
+        is_final = self.state.tuner is None and not (posterior.basis_moves or follows)
         key = reference, posterior.field_map, self._scope(), is_final
         if self._coordinates is None or self._coordinates[0] != key:
             if self.kernel.uses_spectrum:
@@ -175,12 +172,8 @@ class Chain:
 
     def _alternate(self, proposal: HyperProposal, rng: np.random.Generator) -> tuple[Draws, float]:
         """One draw, each substep of which moves the hyperparameters and then the field."""
-        tuned, length = self.state.tuned, 1
-        if (
-            self.plan.substeps_range is not None
-            and self.kernel.uses_beta
-            and not self.kernel.uses_path
-        ):
+        tuned, kernel, length = self.state.tuned, self.kernel, 1
+        if self.plan.substeps_range is not None and kernel.uses_beta and not kernel.uses_path:
             # About enough field transitions to renew the coordinates that the move holds fixed.
             rate = self.options.target_accept * contraction(tuned.step_size.beta)
             length = int(np.clip(1 / rate, 1, 1 if self.posterior.is_expensive else 8))

@@ -32,14 +32,12 @@ def visit(hyper: np.ndarray, here: Position, fit: Fit, posterior: Posterior) -> 
     """Go to `hyper`. Returns the log acceptance ratio too, but for the proposal's own density."""
     old = posterior.context
     try:
-        with np.errstate(all="ignore"):
-            new = posterior.condition(hyper, old)
-            if not np.isfinite(new.log_prior):
-                return Visit(hyper), -np.inf
-            ends = fit.under(old, posterior), fit.under(new, posterior)
-            coeffs, log_ratio = transport(here.coeffs, *ends)
-    except (Infeasible, np.linalg.LinAlgError):
+        new = posterior.condition(hyper, old)
+    except Infeasible:
         return Visit(hyper), -np.inf
+    if not np.isfinite(new.log_prior):
+        return Visit(hyper), -np.inf
+    coeffs, log_ratio = transport(here.coeffs, fit.under(old, posterior), fit.under(new, posterior))
     needs_solve = posterior.hyper_needs_solve or coeffs is not here.coeffs
     position = posterior.relocate(replace(here, coeffs=coeffs), new, needs_solve)
     there = Visit(hyper, new, position)

@@ -1,10 +1,12 @@
 """Choose a factorisation by counting operations."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.references.dense_cholesky import DenseCholesky
-from pymc_pcn.references.eigen import Reference
+from pymc_pcn.references.eigen import Reference, prior_reference
 from pymc_pcn.references.low_rank_cholesky import LowRankCholesky
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
@@ -17,7 +19,12 @@ SOLVES_PER_FACTOR = 8  # about what a move of θ and the transition after it tak
 
 
 def reference_of(quadratic: Quadratic, field_map: FieldMap) -> ReferenceMeasure:
-    return KINDS[quadratic.factorisation].of(quadratic, field_map)
+    """Where a factorisation fails, as at an extreme θ, the prior serves: any reference is exact."""
+    with suppress(np.linalg.LinAlgError):
+        reference = KINDS[quadratic.factorisation].of(quadratic, field_map)
+        if np.isfinite(reference.log_determinant):
+            return reference
+    return prior_reference(field_map.n_modes)
 
 
 def cheapest(field_map: FieldMap, rank: int | None, basis_moves: bool) -> tuple[str, float]:

@@ -53,7 +53,8 @@ class Quadratic:
 
     def following(self, gradient: Gradient) -> "Quadratic":
         """For new parameters of Φ, such as a noise level. It is exact if Φ is Gaussian."""
-        assert self.probe is not None
+        if self.probe is None:
+            return self
         then, now = self.probe, Probe.of(gradient, self.centre, self.probe.shift)
         weight = now.rise / then.rise
         slope = now.gradient + weight * (self.gradient - then.gradient)

@@ -25,17 +25,14 @@ class Fit:
 
     def under(self, context: Context, posterior: Posterior) -> ReferenceMeasure | None:
         """The reference that `quadratic` gives: a function of the context, as exactness needs."""
-        quadratic = fitted = self.quadratic
-        if quadratic is None or fitted is None:
+        fitted = self.quadratic
+        if fitted is None:
             return None
         for known, where, reference in self._derived:
-            is_same = where.field_map is context.field_map and not (
-                quadratic.probe and where is not context
-            )
-            if known is quadratic and is_same:
+            is_same = where is context if fitted.probe else where.field_map is context.field_map
+            if known is fitted and is_same:
                 return reference
-        if quadratic.probe is not None:
-            quadratic = quadratic.following(partial(posterior.slope, context=context))
+        quadratic = fitted.following(partial(posterior.slope, context=context))
         reference = reference_of(quadratic, context.field_map)
         # A move of the hyperparameters needs two: the chain's, and the proposed one.
         current = posterior.context.field_map

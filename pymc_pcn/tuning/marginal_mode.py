@@ -28,7 +28,7 @@ def find_marginal_mode(
         try:
             context = posterior.condition(hyper, posterior.context)
             reference = fit.under(context, posterior) if np.isfinite(context.log_prior) else None
-        except (Infeasible, np.linalg.LinAlgError):
+        except Infeasible:
             return np.inf
         if reference is None:
             return np.inf

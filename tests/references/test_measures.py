@@ -121,3 +121,10 @@ def test_the_choice_follows_the_structure():
 def test_independent_effects_cost_in_proportion_to_their_number():
     costs = [choice.cheapest(grouped(n), None, True)[1] for n in (10**4, 10**5)]
     assert costs[1] < 10.5 * costs[0]
+
+
+@pytest.mark.parametrize("name", ["dense_cholesky", "sparse_cholesky", "low_rank_cholesky"])
+def test_a_factorisation_that_fails_still_gives_a_reference(name):
+    field_map = FieldMap.from_matrix(np.full((6, 5), 1e12), np.zeros(6))
+    reference = choice.reference_of(Quadratic(*np.ones((3, 6)), 0.0, name), field_map)
+    assert np.isfinite([reference.log_determinant, *reference.colour(np.ones(5))]).all()

@@ -37,13 +37,14 @@ def test_a_linear_model_gives_nearly_independent_draws(operator, noise, has_grad
     check(linear(operator, noise, has_gradient), step, draws=1000, tune=300, least_ess=450)
 
 
-def test_the_reference_follows_a_noise_level_inside_the_likelihood():
+@pytest.mark.parametrize("size", [40, 200])
+def test_the_reference_follows_a_noise_level_inside_the_likelihood(size):
     """With as many values as readings, the noise could hardly move if the field were held."""
-    y = np.random.default_rng(0).normal(0, 1.1, 200)
+    y = np.random.default_rng(0).normal(0, 1.1, size)
     with pm.Model() as model:
         noise = pm.LogNormal("noise", -1, 0.7)
-        squares = pt.sum((y - pm.Normal("f", shape=200)) ** 2)
-        pm.Potential("y", -squares / (2 * noise**2) - 200 * pt.log(noise))
+        squares = pt.sum((y - pm.Normal("f", shape=size)) ** 2)
+        pm.Potential("y", -squares / (2 * noise**2) - size * pt.log(noise))
     grid = np.linspace(-6, 1, 2001)
     log_weights = stats.norm.logpdf(y, 0, np.sqrt(1 + np.exp(2 * grid))[:, None]).sum(axis=1)
     truth = harness.weighted_moments(
