@@ -9,7 +9,7 @@ import pymc as pm
 from pytensor.graph import Op, Variable
 
 from pymc_pcn.graph.evaluator import Evaluator, Point, Solve
-from pymc_pcn.graph.rewrites import STABLE, direct_cholesky, rewrite
+from pymc_pcn.graph.rewrites import rewrite, stabilised
 from pymc_pcn.graph.traversal import descendants, has_dims
 from pymc_pcn.problem.likelihood import Infeasible
 
@@ -43,8 +43,7 @@ class ModelDensity:
     @cached_property
     def _rewritten(self) -> Evaluator:
         """As PyMC would compile it. That takes a while, so only a disagreement asks for it."""
-        terms = rewrite(list(self.terms.values()), direct_cholesky, *STABLE, "specialize")
-        return Evaluator(terms)
+        return Evaluator(stabilised(list(self.terms.values()), "specialize"))
 
     def _evaluate(self, evaluator: Evaluator, point: Point, solves: list[Solve]) -> np.ndarray:
         def recall(op: Op, arguments: list) -> Any:

@@ -96,11 +96,20 @@ def _negated(variable: Variable | None) -> Variable | None:
     return _arguments(variable, scalar.Neg)[0]
 
 
-def _simplify(output: Variable) -> Variable | None:
-    # log1p(-sigmoid(x)) is -inf from x = 37 on, and PyTensor 2 misses one spelling of it.
+@node_rewriter([Elemwise])
+def _stable_logistic(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """log1p(-sigmoid(x)) is -inf from x = 37 on, and PyTensor 2 misses one spelling of it."""
+    output = node.outputs[0]
     [logit] = _arguments(_negated(_arguments(output, scalar.Log1p)[0]), Sigmoid)
-    if logit is not None:
-        return -pt.softplus(logit)
+    new = None if logit is None else -pt.softplus(logit)
+    return [new] if new is not None and output.type.is_super(new.type) else None
+
+
+def stabilised(outputs: Sequence[Variable], *further: str) -> list[Variable]:
+    return rewrite(rewrite(outputs, direct_cholesky, *STABLE, *further), _stable_logistic)
+
+
+def _simplify(output: Variable) -> Variable | None:
     # Checking that a sigmoid is a probability costs as much as the likelihood.
     for comparison, bound in ((scalar.LE, 1), (scalar.GE, 0)):
         sides = _arguments(output, comparison)

@@ -24,7 +24,7 @@ from pymc_pcn.graph.distances import reuse_distances
 from pymc_pcn.graph.evaluator import Evaluator, Point, Solve
 from pymc_pcn.graph.gaussian import Gaussian
 from pymc_pcn.graph.potential import PotentialGraph
-from pymc_pcn.graph.rewrites import STABLE, direct_cholesky, rewrite
+from pymc_pcn.graph.rewrites import stabilised
 from pymc_pcn.graph.traversal import descendants, names_under, nodes_of, substitute
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Context
@@ -114,7 +114,7 @@ class Target:
         graphs = [*terms, *(part for g in self.gaussians for part in (g.mean, g.scale))]
         for gaussian, variable in (pairs[index] for index in reversed(self._parents_first)):
             graphs = substitute(graphs, {gaussian.value: gaussian.graph(variable)})
-        graphs = rewrite(graphs, direct_cholesky, *STABLE)
+        graphs = stabilised(graphs)
         return graphs[: len(terms)], graphs[len(terms) :]
 
     def data_objects(self) -> list[Any]:

@@ -35,7 +35,7 @@ def test_it_takes_all_that_is_tied_to_the_field_and_nothing_else():
         pm.Poisson("count", pm.Gamma("apart", 2, 1), observed=3)
         assert set(pcn.auto(**PYTHON_ROUTE).var_names) == {"f", "scales_log__", "top_log__"}
         assert pcn.auto(hyper=["apart"], **PYTHON_ROUTE).var_names == ("f", "apart_log__")
-        idata = sample(model, pcn.auto(**PYTHON_ROUTE), draws=5, tune=0, **PYTHON_ROUTE)
+        idata = sample(model, pcn.auto(**PYTHON_ROUTE), draws=5, tune=0)
     assert set(idata.posterior.data_vars) == {"f", "scales", "top", "k", "apart"}
 
 
