@@ -44,7 +44,8 @@ class Chain:
     def start(self, position: Position, is_tuning: bool, rng: np.random.Generator) -> None:
         options, posterior, hyper = self.options, self.posterior, self.posterior.context.hyper
         substeps = 2 if self.kernel.uses_path or posterior.is_expensive else 4
-        substeps = 1 if hyper.size and not posterior.is_expensive else substeps
+        if hyper.size and not (posterior.is_expensive or self.plan.learner.needs_draws):
+            substeps = 1
         tuned = Calibration(
             StepSize(float(options.beta)),
             substeps if options.substeps == "auto" else int(options.substeps),
@@ -77,7 +78,7 @@ class Chain:
         if isinstance(reference, Reference) or quadratic is None:
             return reference  # type: ignore[return-value]
         posterior = self.posterior
-        quadratic = quadratic.following(partial(posterior.slope, context=posterior.context))
+        quadratic = quadratic.following(partial(posterior.measure, context=posterior.context))
         return Reference.of(truncated(quadratic, posterior.field_map), posterior.field_map)
 
     @np.errstate(all="ignore")  # a wild proposal may overflow, and is then counted as failed

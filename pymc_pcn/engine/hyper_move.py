@@ -37,7 +37,11 @@ def visit(hyper: np.ndarray, here: Position, fit: Fit, posterior: Posterior) -> 
         return Visit(hyper), -np.inf
     if not np.isfinite(new.log_prior):
         return Visit(hyper), -np.inf
-    coeffs, log_ratio = transport(here.coeffs, fit.under(old, posterior), fit.under(new, posterior))
+    coeffs, log_ratio = here.coeffs, 0.0
+    # Beside a solver, a move that leaves the field where it is costs next to nothing.
+    if posterior.hyper_needs_solve or not posterior.is_expensive:
+        ends = fit.under(old, posterior), fit.under(new, posterior)
+        coeffs, log_ratio = transport(coeffs, *ends)
     needs_solve = posterior.hyper_needs_solve or coeffs is not here.coeffs
     position = posterior.relocate(replace(here, coeffs=coeffs), new, needs_solve)
     there = Visit(hyper, new, position)

@@ -1,7 +1,7 @@
 """What a chain samples, ``exp(-Φ(field_map(ξ))) N(ξ; 0, I) p(θ)``, with evaluations counted."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.prior_modes import PriorModes
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.geometry import PotentialFn
+from pymc_pcn.references.quadratic import Probe
 
 
 @dataclass(eq=False)
@@ -130,8 +131,18 @@ class Posterior:
         value, gradient = likelihood.gradient(field, params, outputs)
         return float(value), gradient
 
-    def slope(self, field: np.ndarray, context: Context) -> np.ndarray:
-        return self.gradient(field, context)[1]
+    def measure(self, centre: np.ndarray, probe: Probe, context: Context) -> Probe:
+        """The same probe in this context. It takes no solve."""
+        fields, outputs = [centre + probe.shift, centre - probe.shift], probe.outputs
+        if outputs is None:
+            above, below = (self.gradient(field, context)[1] for field in fields)
+            return Probe(probe.shift, (above + below) / 2, float((above - below) @ probe.shift))
+        # A second difference of Φ, as if the solvers were affine between the two fields.
+        above, below, middle = (
+            self.likelihood.value(field, context.params, solved)[0]
+            for field, solved in zip([*fields, centre], [*outputs, outputs.mean(0)], strict=True)
+        )
+        return replace(probe, rise=float(2 * (above + below - 2 * middle)))
 
     def scores(self, draws: Draws) -> np.ndarray:
         """Minus the gradient of the log-posterior in the coefficients, at each draw."""

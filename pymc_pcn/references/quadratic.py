@@ -7,7 +7,6 @@ import numpy as np
 
 from pymc_pcn.bases.field_map import FieldMap
 
-Gradient = Callable[[np.ndarray], np.ndarray]
 MOST_REWEIGHTING = 1e4
 
 
@@ -16,13 +15,9 @@ class Probe:
     """The mean of ∇Φ at ``centre ± shift``, and its rise along `shift` between the two."""
 
     shift: np.ndarray
-    gradient: np.ndarray
-    rise: float
-
-    @classmethod
-    def of(cls, gradient: Gradient, centre: np.ndarray, shift: np.ndarray) -> "Probe":
-        above, below = gradient(centre + shift), gradient(centre - shift)
-        return cls(shift, (above + below) / 2, float((above - below) @ shift))
+    gradient: np.ndarray | float = 0.0
+    rise: float = 0.0
+    outputs: np.ndarray | None = None  # of the solvers at those two fields, a row each
 
 
 @dataclass(eq=False)
@@ -51,11 +46,11 @@ class Quadratic:
         """For products with `root`, which reweighted copies share."""
         return self._cache
 
-    def following(self, gradient: Gradient) -> "Quadratic":
+    def following(self, measure: Callable[[np.ndarray, Probe], Probe]) -> "Quadratic":
         """For new parameters of Φ, such as a noise level. It is exact if Φ is Gaussian."""
         if self.probe is None:
             return self
-        then, now = self.probe, Probe.of(gradient, self.centre, self.probe.shift)
+        then, now = self.probe, measure(self.centre, self.probe)
         weight = now.rise / then.rise
         slope = now.gradient + weight * (self.gradient - then.gradient)
         if not (1 / MOST_REWEIGHTING < weight < MOST_REWEIGHTING and np.isfinite(slope).all()):

@@ -187,6 +187,10 @@ class HyperLearner:
         if n_moves >= 10 * size + 10 or self.independent_trials >= 10:
             share = 0.95 if rate > 0.5 else 0.75 if rate > 0.15 else 0.25
         proposal = gaussian_proposal(mean, covariance, share)
+        if rate <= 0.15:
+            # The coefficients hold θ far tighter than its marginal, so the walk keeps its length.
+            shrinkage = np.exp(np.log(np.diag(last.factor) / np.diag(proposal.factor)).mean())
+            proposal.stride = min(proposal.stride, last.stride * float(shrinkage))
         if n_moves >= 10 * size + 10:
             proposal = proposal.corrected(states, moves[:, size:-1], gains)
         return self.restart(proposal)

@@ -32,7 +32,7 @@ class Fit:
             is_same = where is context if fitted.probe else where.field_map is context.field_map
             if known is fitted and is_same:
                 return reference
-        quadratic = fitted.following(partial(posterior.slope, context=context))
+        quadratic = fitted.following(partial(posterior.measure, context=context))
         reference = reference_of(quadratic, context.field_map)
         # A move of the hyperparameters needs two: the chain's, and the proposed one.
         current = posterior.context.field_map
@@ -77,6 +77,7 @@ class Learner:
 
     description: ClassVar[str] = "'fixed'"
     refits: ClassVar[bool] = False  # whether the fit may jump at the end of a window
+    needs_draws: ClassVar[bool] = True  # whether it can learn only from a chain that mixes
 
     @classmethod
     def start(cls, window: Window) -> Self:

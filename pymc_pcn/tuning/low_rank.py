@@ -1,7 +1,6 @@
 """A low-rank reference: from the mode at first, and then from averages over the posterior."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -23,7 +22,7 @@ class LowRankLearner(Learner):
     """Fits a quadratic with the model's gradient, keeping the curvatures that the plan asks for."""
 
     description = "'low_rank', fitted with the model's gradient"
-    refits = True
+    refits, needs_draws = True, False
 
     enough: int  # the rank beyond which mild curvatures are not worth their cost
     seen: int = 0
@@ -97,17 +96,26 @@ class LowRankLearner(Learner):
 
 
 def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
-    """Let it follow the likelihood's own parameters, where that costs no solves."""
-    posterior = window.posterior
-    if not posterior.params_move or posterior.is_expensive:
+    """Let it follow the likelihood's own parameters."""
+    posterior, centre = window.posterior, quadratic.centre
+    has_outputs = posterior.likelihood.n_outputs > 0
+    if not posterior.params_move or (posterior.is_expensive and not has_outputs):
         return quadratic
-    context, centre = posterior.context, quadratic.centre
+    context = posterior.context
     nudged = Context(context.field_map, context.params * 1.001)
-    if np.array_equal(posterior.slope(centre, context), posterior.slope(centre, nudged)):
+    if not has_outputs and np.array_equal(
+        posterior.gradient(centre, context)[1], posterior.gradient(centre, nudged)[1]
+    ):
         return quadratic  # they only normalise Φ
     reference = reference_of(quadratic, posterior.field_map)
     draws = [reference.colour(z) for z in window.rng.normal(size=(16, reference.mean.size))]
     shifts = posterior.field_map.apply(np.array(draws) - reference.mean)
-    shift = np.sign(shifts[0]) * np.sqrt(np.mean(shifts**2, axis=0))
-    probe = Probe.of(partial(posterior.slope, context=context), centre, shift)
+    probe = Probe(np.sign(shifts[0]) * np.sqrt(np.mean(shifts**2, axis=0)))
+    if has_outputs:
+        # A solver is nearly affine along a draw, but need not be along a rougher shift.
+        outputs = [posterior.solve(centre + sign * shifts[0]) for sign in (1, -1)]
+        probe = Probe(shifts[0], outputs=np.array(outputs))
+    probe = posterior.measure(centre, probe, context)
+    if has_outputs and np.isclose(posterior.measure(centre, probe, nudged).rise, probe.rise):
+        return quadratic  # only the solvers read them
     return replace(quadratic, probe=probe) if probe.rise > 0 else quadratic

@@ -165,12 +165,15 @@ class Tuner:
             most = min(most, max(least, 4, int(RENEWALS / max(renewal, 1e-6))))
         if tuned.hyper is None:
             tuned.substeps = choose_substeps(substeps, correlation, TARGET, (least, most))
-        elif is_final or self.n_draws >= FIRST_WINDOW_ENDS[-1]:
-            correlation = max(correlation, self.hyper.correlation(mixing.n_draws, substeps))
-            target, most = (
-                (TARGET_WITH_HYPER, most) if is_final else (TARGET_IN_TUNING, most // 4 + 1)
-            )
-            tuned.substeps = choose_substeps(substeps, correlation, target, (least, most))
+            return
+        correlation = max(correlation, self.hyper.correlation(mixing.n_draws, substeps))
+        if is_final or self._active.needs_draws:
+            target = TARGET_WITH_HYPER
+        elif self.n_draws >= FIRST_WINDOW_ENDS[-1]:
+            target, most = TARGET_IN_TUNING, most // 4 + 1
+        else:
+            return
+        tuned.substeps = choose_substeps(substeps, correlation, target, (least, most))
 
     def _hold_trial(self, tuned: Calibration, window: Window) -> bool:
         """Advance the contest between references; say whether the incumbent has just returned."""

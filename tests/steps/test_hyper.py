@@ -66,7 +66,6 @@ def gaussian_likelihood(field="dense", wrap=lambda f: f, fails_above=np.inf):
         pytest.param("circulant", pcn.PCN_MV, marks=pytest.mark.slow),
         pytest.param("latent", pcn.PCN_MV, marks=pytest.mark.slow),
         pytest.param("dense", pcn.EllipticalSlice, marks=pytest.mark.slow),
-        pytest.param("dense", partial(pcn.PCN_MV, adaptation="moments"), marks=pytest.mark.slow),
     ],
 )
 def test_hyperparameters_match_quadrature(field, step):
@@ -74,9 +73,28 @@ def test_hyperparameters_match_quadrature(field, step):
 
 
 @pytest.mark.slow
+def test_with_a_reference_learnt_from_the_draws():
+    step = partial(pcn.PCN_MV, adaptation="moments")
+    check(gaussian_likelihood(), step, draws=3000, least_ess=100)
+
+
 def test_through_a_black_box():
+    """A reference that did not follow the noise would seldom reach its upper tail."""
     case = gaussian_likelihood(wrap=pcn.black_box(lambda f: f, 16))
-    check(case, pcn.PCN_MV, draws=4000, least_ess=60)
+    idata = check(case, pcn.PCN_MV, draws=2000, least_ess=300)
+    assert idata.sample_stats["hyper_acceptance_rate"].mean() > 0.7
+
+
+def test_a_noise_level_alone_beside_a_black_box():
+    with pm.Model() as model:
+        field = pcn.black_box(lambda f: f, 16)(FIELDS["dense"](kernel(1.0, 0.3)))
+        pm.Normal("y", field, pm.LogNormal("noise", -1.3, 0.3), observed=Y)
+    logs = np.linspace(-3, 0.5, 200)
+    spread = matern32(np.array(1.0), np.array(0.3)) + np.exp(2 * logs)[:, None, None] * np.eye(16)
+    weights = -(np.linalg.slogdet(spread)[1] + np.linalg.solve(spread, Y) @ Y) / 2
+    weights += stats.norm.logpdf(logs, -1.3, 0.3)
+    truth = harness.weighted_moments(np.exp(logs)[:, None], weights)
+    check(Case(model, {"noise": truth}), pcn.PCN_MV, draws=2000)
 
 
 def test_a_failed_factorisation_is_a_counted_rejection():
@@ -85,15 +103,16 @@ def test_a_failed_factorisation_is_a_counted_rejection():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("field", ["dense", "centred"])
-def test_hyperparameters_that_another_step_owns(field):
+@pytest.mark.parametrize(("field", "draws"), [("dense", 40_000), ("centred", 15_000)])
+def test_hyperparameters_that_another_step_owns(field, draws):
+    """Metropolis sets the pace: with the coefficients held, about 300 draws are worth one."""
     case = gaussian_likelihood(field)
 
     def steps():
         others = [case.model[name] for name in ("eta", "ell")]
         return [pcn.PCN_MV(hyper=["noise"]), pm.Metropolis(others)]
 
-    check(case, steps, draws=15_000, tune=1000, least_ess=50)
+    check(case, steps, draws=draws, tune=1000, least_ess=50)
 
 
 def test_a_move_that_forgets_the_jacobian_fails_the_harness(monkeypatch):
