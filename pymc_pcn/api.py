@@ -12,7 +12,9 @@ from pymc_pcn.diagnostics.health import health
 from pymc_pcn.diagnostics.plots import plot_field, plot_modes, plot_tuning
 from pymc_pcn.priors.black_box import black_box
 from pymc_pcn.priors.conditional import conditional
+from pymc_pcn.priors.gmrf import GMRF
 from pymc_pcn.priors.kl_prior import KLPrior
+from pymc_pcn.priors.precisions import SPDE, Besag, RandomWalk
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.runs import sample
 from pymc_pcn.steps.auto import auto

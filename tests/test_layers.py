@@ -31,7 +31,7 @@ def imported_by(path):
 
 @pytest.mark.parametrize(("layer", "knows_pymc"), ROWS)
 def test_imports_point_down(layer, knows_pymc):
-    for path in (PACKAGE / layer).glob("*.py"):
+    for path in (PACKAGE / layer).rglob("*.py"):
         for name in imported_by(path):
             top, second, *_ = [*name.split("."), ""]
             if top == "pymc_pcn":
@@ -42,7 +42,7 @@ def test_imports_point_down(layer, knows_pymc):
 
 
 def test_every_file_belongs_to_a_layer_and_has_a_name_of_its_own():
-    assert {path.parent.name for path in SOURCES} == set(LAYERS)
+    assert {path.relative_to(PACKAGE).parts[0] for path in SOURCES} == set(LAYERS)
     names = [path.name for path in SOURCES if path.name != "__init__.py"]
     assert len(set(names)) == len(names)
 

@@ -2,7 +2,7 @@
 
     python -m examples.benchmarks --data DIR [--only NAME ...]
 
-It takes about 40 minutes, and the machine should be otherwise idle. docs/benchmarks.md says what
+It takes about an hour, and the machine should be otherwise idle. docs/benchmarks.md says what
 DIR holds.
 """
 
@@ -15,10 +15,10 @@ from pathlib import Path
 from examples.benchmarks.measure import RESULTS
 
 SECTIONS = (
-    *("transition", "classification", "pines", "darcy", "loaloa"),
-    *("mesh", "hyper_mesh", "checkpointing"),
+    *("transition", "classification", "low_rank", "pines", "darcy", "loaloa"),
+    *("mesh", "hyper_mesh", "sparse", "checkpointing"),
 )
-NEED_DATA = {"transition", "classification", "pines", "loaloa"}
+NEED_DATA = {"transition", "classification", "low_rank", "pines", "loaloa"}
 
 
 def replace_section(page: Path, name: str, text: str) -> None:

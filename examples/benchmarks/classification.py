@@ -24,12 +24,6 @@ def on_coefficients(name: str, data: str, sampler: str | None) -> Result:
     return rates(basis.apply(run.idata.posterior["f_coeffs"].values), run.seconds, run.age)
 
 
-def low_rank_nutpie(name: str, data: str) -> Result:
-    model, basis = build_model(load(name, data))
-    run = timed_sample(model, None, 1000, var_names=["f_coeffs"], nuts={"adaptation": "low_rank"})
-    return rates(basis.apply(run.idata.posterior["f_coeffs"].values), run.seconds, run.age)
-
-
 def nuts_on_latent(name: str, data: str) -> Result:
     X, y, variance, lengthscale = load(name, data)
     cov = variance * pm.gp.cov.ExpQuad(X.shape[1], ls=lengthscale)
@@ -56,7 +50,6 @@ def report(data: str) -> str:
     for name in NAMES:
         runs = {f"`{sampler}`": (on_coefficients, name, data, sampler) for sampler in OURS} | {
             NUTPIE: (on_coefficients, name, data, None),
-            "nutpie, low rank": (low_rank_nutpie, name, data),
             "PyMC's NUTS, `pm.gp.Latent`": (nuts_on_latent, name, data),
             "BlackJAX mGrad": (blackjax_peers.mgrad, name, data),
             "BlackJAX elliptical slice": (blackjax_peers.elliptical_slice, name, data),

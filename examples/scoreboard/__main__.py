@@ -1,8 +1,8 @@
-"""Run the scoreboard, and write its table in docs/scoreboard.md.
+"""Run the scoreboard, and write its tables in docs/scoreboard.md.
 
-    python -m examples.scoreboard --data DIR [--only NAME ...]
+    python -m examples.scoreboard --data DIR [--tables NAME ...] [--only MODEL ...]
 
-It takes over an hour, most of it nutpie's, and the machine should be otherwise idle.
+It takes about two hours, most of it nutpie's, and the machine should be otherwise idle.
 """
 
 import argparse
@@ -14,9 +14,11 @@ import numpy as np
 
 from examples.benchmarks.__main__ import replace_section
 from examples.benchmarks.measure import RESULTS, Result, isolated, number, table
-from examples.scoreboard import hyperparameters, measure
+from examples.scoreboard import hyperparameters, markov, measure
 
-MODELS = [model.__name__ for model in hyperparameters.MODELS]
+TABLES = {"hyperparameters": hyperparameters.MODELS, "markov": markov.MODELS}
+MODELS = {model.__name__: table for table, models in TABLES.items() for model in models}
+PEER_MODELS = {"new_york_besag": "new_york"}  # the same posterior, as suits NUTS better
 HEADER = ["Model", "`auto()`", "Score", "After tuning", "nutpie", "Score", "After tuning"]
 HEADER += ["Ratio", "Gap"]
 
@@ -43,14 +45,22 @@ def cells(run: Result) -> list:
 
 
 def row(name: str, data: Path, limit: float) -> list:
-    key = f"hyperparameters.{name}", str(data)
+    key, other = (
+        (f"{MODELS[name]}.{own}", str(data)) for own in (name, PEER_MODELS.get(name, name))
+    )
     isolated(measure.ours, *key, 10)  # these two fill the caches
-    isolated(measure.peer, *key, "diag", 0)
-    ours = isolated(measure.ours, *key)
-    peers = {kind: isolated(measure.peer, *key, kind, limit) for kind in ("diag", "low_rank")}
-    kind, peer = max(peers.items(), key=lambda item: (measure.score(item[1]), rate(item[1])))
-    truths = [peer] * (peer.get("rhat", np.inf) <= measure.MOST_RHAT) + [published(name, data)]
-    gaps = [measure.largest_gap(ours, truth) for truth in truths if truth and ours["means"]]
+    isolated(measure.peer, *other, "diag", 0)
+    ours, peers = (
+        isolated(measure.ours, *key),
+        {"diag": isolated(measure.peer, *other, "diag", limit)},
+    )
+    # After so long, even independent draws would not beat the first.
+    useful = measure.CHAINS * measure.DRAWS / max(rate(peers["diag"]), 1e-9)
+    peers["low_rank"] = isolated(measure.peer, *other, "low_rank", limit, min(useful, 2 * limit))
+    kind, peer = max(peers.items(), key=lambda item: rate(item[1]))
+    truths = [run for run in peers.values() if run.get("rhat", np.inf) <= measure.MOST_RHAT]
+    truths += filter(None, [published(name, data)])
+    gaps = [measure.largest_gap(ours, truth) for truth in truths if ours["means"]]
     ratio = measure.score(ours) / rate(peer) if rate(peer) else ""
     summary, *rates = cells(peer)
     return [f"`{name}`", *cells(ours), f"{kind}: {summary}", *rates, ratio, max(gaps, default="")]
@@ -59,6 +69,7 @@ def row(name: str, data: Path, limit: float) -> list:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, metavar="DIR", required=True)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--only", nargs="+", choices=MODELS, help="print these rows, write nothing")
     parser.add_argument("--limit", type=float, default=300, help="seconds that a peer may take")
     parser.add_argument("--resume", type=Path, metavar="DIR", help="keep and reuse results here")
@@ -68,12 +79,12 @@ def main() -> None:
     if args.resume:
         args.resume.mkdir(parents=True, exist_ok=True)
         os.environ[RESULTS] = str(args.resume)
-    text = table(HEADER, [row(name, args.data, args.limit) for name in args.only or MODELS])
-    print(text)
-    if not args.only:
-        replace_section(
-            Path(__file__).parents[2] / "docs" / "scoreboard.md", "hyperparameters", text
-        )
+    if args.only:
+        print(table(HEADER, [row(name, args.data, args.limit) for name in args.only]))
+    for name in () if args.only else args.tables:
+        text = table(HEADER, [row(model.__name__, args.data, args.limit) for model in TABLES[name]])
+        print(text, flush=True)
+        replace_section(Path(__file__).parents[2] / "docs" / "scoreboard.md", name, text)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from examples.benchmarks.measure import Result
 DRAWS, CHAINS = 1000, 2
 MOST_RHAT, LEAST_ESS = 1.02, 400
 MAX_HYPER_SIZE = 6  # a larger free variable holds a field's coefficients
-HOPELESS = 4  # a peer is stopped early if it is this many times too slow to finish in time
+HOPELESS = 2  # a peer is stopped early if it is this many times too slow to finish in time
 
 
 def build(name: str, data: str) -> pm.Model:
@@ -43,8 +43,11 @@ def ours(name: str, data: str, draws: int = DRAWS) -> Result:
     return judge(model, idata.posterior, seconds, np.diff(marks).sum())
 
 
-def peer(name: str, data: str, adaptation: str, limit: float) -> Result:
-    """nutpie with its own length of tuning, cut short after `limit` seconds of sampling."""
+def peer(name: str, data: str, adaptation: str, limit: float, useful: float = np.inf) -> Result:
+    """nutpie with its own length of tuning, cut short after `limit` seconds of sampling.
+
+    It is also cut short once the whole call has taken `useful` seconds.
+    """
     import nutpie
 
     model, progress = build(name, data), [0.0]
@@ -63,7 +66,8 @@ def peer(name: str, data: str, adaptation: str, limit: float) -> Result:
             idata = running.wait(timeout=0.5)
             break
         spent = time.process_time() - began
-        if spent >= limit or (spent > limit / 5 and spent > HOPELESS * limit * progress[-1]):
+        is_hopeless = spent > limit / 5 and spent > HOPELESS * limit * progress[-1]
+        if spent >= limit or is_hopeless or time.process_time() - start > useful:
             running.cancel()
             return {"seconds": time.process_time() - start, "progress": progress[-1]}
     seconds, sampling = time.process_time() - start, time.process_time() - began

@@ -118,6 +118,15 @@ def positive_number(value: Any, name: str) -> float:
     return float(number)
 
 
+def positive_scalar(value: Any, name: str) -> Any:
+    """The same, or a scalar graph if its value can change."""
+    if is_constant(value):
+        return positive_number(value, name)
+    if value.ndim:
+        raise ValueError(f"`{name}` must be a scalar, but has shape {shape_of(value)}.")
+    return value.astype("float64")
+
+
 def require_covariance_function(cov: Any) -> None:
     """Refuse anything that is not a ``pm.gp.cov`` function."""
     if not isinstance(cov, BaseCovariance):
@@ -129,7 +138,7 @@ def require_covariance_function(cov: Any) -> None:
 
 def require_memory(n_floats: int, what: str, remedy: str) -> None:
     """Refuse, before allocating, a job that needs more memory than this process can ever get."""
-    needed, limit = 8 * n_floats, _memory_limit()
+    needed, limit = 8 * n_floats, memory_limit()
     if needed > limit:
         raise MemoryError(
             f"{what} needs about {needed / 2**30:,.1f} GiB, but the limit here is "
@@ -137,7 +146,7 @@ def require_memory(n_floats: int, what: str, remedy: str) -> None:
         )
 
 
-def _memory_limit() -> int:
+def memory_limit() -> int:
     limits = [2**40]  # for systems that report nothing
     with suppress(AttributeError, OSError, ValueError):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]

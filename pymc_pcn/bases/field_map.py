@@ -4,50 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pcn.bases.stages import MAX_WIDTH, Entries, Product, Scale, Sparse, Spectral, Stage
-from pymc_pcn.numerics.vectors import times, times_transpose
-
-
-class Term(NamedTuple):
-    """One summand: ``field[outputs] += stages(scale * coeffs[inputs])``."""
-
-    inputs: slice
-    scale: np.ndarray | float = 1.0
-    stages: tuple[Stage, ...] = ()
-    outputs: slice = slice(None)
-
-    @property
-    def size(self) -> int:
-        return self.inputs.stop - self.inputs.start
-
-    def then(self, stage: Stage) -> Term:
-        # Scalings move to the front where they can, so that a hyperparameter which only
-        # rescales modes leaves the costly stages, and what is cached about them, as they are.
-        if isinstance(stage, Scale) and (stage.factors.size == 1 or not self.stages):
-            return Term(self.inputs, self.scale * stage.factors, self.stages)
-        stages = stage.after(self.stages) if isinstance(stage, Sparse) else (*self.stages, stage)
-        return Term(self.inputs, self.scale, stages)
-
-    def forward(self, rows: np.ndarray) -> np.ndarray:
-        for stage in self.stages:
-            rows = stage.apply(rows)
-        return rows
-
-    def backward(self, rows: np.ndarray) -> np.ndarray:
-        for stage in reversed(self.stages):
-            rows = stage.adjoint(rows)
-        return rows
-
-    def entries(self) -> Entries | None:
-        columns = np.arange(self.inputs.start, self.inputs.stop)[None]
-        found: Entries | None = columns, np.full(columns.shape, self.scale)
-        for stage in self.stages:
-            found = found and stage.entries(*found)
-        return found
+from pymc_pcn.bases.design import Design, design_of
+from pymc_pcn.bases.inverses import Inverse
+from pymc_pcn.bases.stages import Product, Spectral
+from pymc_pcn.bases.terms import Term
 
 
 class FieldMap:
@@ -74,8 +37,8 @@ class FieldMap:
         return self.offset + self.apply(coeffs)
 
     def apply(self, coeffs: np.ndarray) -> np.ndarray:
-        if coeffs.ndim == 1 and self._few_entries:
-            return times(*self._few_entries, coeffs)
+        if coeffs.ndim == 1 and self._shortcut:
+            return self._shortcut.apply(coeffs)
         if len(self.terms) == 1 and coeffs.size:
             [term] = self.terms
             return np.ascontiguousarray(term.forward(coeffs[..., term.inputs] * term.scale))
@@ -86,8 +49,8 @@ class FieldMap:
 
     def adjoint(self, fields: np.ndarray, cache: dict | None = None) -> np.ndarray:
         """``Bᵀ @ field`` for each row. Reuse one ``cache`` for one batch under several maps."""
-        if fields.ndim == 1 and self._few_entries:
-            return times_transpose(*self._few_entries, fields, self.n_modes)
+        if fields.ndim == 1 and self._shortcut:
+            return self._shortcut.adjoint(fields)
         coeffs = np.zeros((*fields.shape[:-1], self.n_modes))
         cache = {} if cache is None else cache
         for position, term in enumerate(self.terms if fields.size else ()):
@@ -109,29 +72,20 @@ class FieldMap:
     @property
     def cost(self) -> float:
         """Roughly the operations that each row of a batch takes."""
-        return 2 * self._n_held + 50 * (self.n_modes + self.size)
+        solves = sum(stage.cost for term in self.terms for stage in term.stages)
+        return 2 * self._n_held + solves + 50 * (self.n_modes + self.size)
 
     @cached_property
-    def entries(self) -> Entries | None:
-        """B as a sparse matrix, if it is one."""
-        parts, widths = [], dict.fromkeys((term.outputs.start for term in self.terms), 0)
-        for term in self.terms:
-            found = term.entries()
-            first = widths[term.outputs.start]
-            if found is None or first + len(found[0]) > MAX_WIDTH:
-                return None
-            widths[term.outputs.start] += len(found[0])
-            parts.append(((slice(first, first + len(found[0])), term.outputs), *found))
-        shape = max(widths.values(), default=1), self.size
-        columns, values = np.full(shape, -1), np.zeros(shape)
-        for place, own_columns, own_values in parts:
-            columns[place], values[place] = own_columns, own_values
-        return columns, values
+    def design(self) -> Design | None:
+        """B as a sparse matrix, if it is nearly one."""
+        return design_of(self.terms, self.n_modes, self.size, self.shared)
 
     @cached_property
-    def _few_entries(self) -> Entries | None:
-        """For a sum of indexed effects, one compiled loop beats many small array operations."""
-        return self.entries if len(self.terms) > 1 and self._n_held <= 4 * self.size else None
+    def _shortcut(self) -> Design | None:
+        """For a sum of effects, one compiled loop beats many small array operations and solves."""
+        solves = any(isinstance(stage, Inverse) for term in self.terms for stage in term.stages)
+        is_faster = len(self.terms) > 1 and (solves or self._n_held <= 4 * self.size)
+        return self.design if is_faster else None
 
     @cached_property
     def _matrix(self) -> np.ndarray:

@@ -5,8 +5,10 @@ from typing import Protocol
 
 import numpy as np
 from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from pymc_pcn.bases.numpy_op import NumPyOp
+from pymc_pcn.bases.stages import Sparse
 
 
 class Transform(Protocol):
@@ -54,3 +56,22 @@ class LinearMap(NumPyOp):
 
     def __str__(self) -> str:
         return f"LinearMap{{{type(self.transform).__name__}{'.T' if self.transposed else ''}}}"
+
+
+class SparseTransform:
+    def __init__(self, matrix: sparse.sparray) -> None:
+        self.stage = Sparse(sparse.csr_array(matrix, dtype=float))
+        self.stage.matrix.eliminate_zeros()
+        self.shape: tuple[int, ...] = matrix.shape[:1]
+        self.n_modes: int = matrix.shape[1]
+
+    def apply(self, coeffs: np.ndarray) -> np.ndarray:
+        return self.stage.apply(coeffs.reshape(-1, self.n_modes)).reshape(*coeffs.shape[:-1], -1)
+
+    def adjoint(self, field: np.ndarray) -> np.ndarray:
+        return self.stage.adjoint(field.reshape(-1, *self.shape)).reshape(*field.shape[:-1], -1)
+
+
+def times(matrix: sparse.sparray, x: TensorVariable) -> TensorVariable:
+    """A fixed sparse matrix times the last axis of `x`."""
+    return LinearMap(SparseTransform(matrix))(x)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from pytensor.tensor import TensorVariable
 from scipy import special
 from scipy.sparse.linalg import eigsh
 
 from pymc_pcn.bases import checks
+from pymc_pcn.bases.adjacency import as_symmetric
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
-from pymc_pcn.bases.symbolic import is_constant, shape_of
+from pymc_pcn.bases.symbolic import is_constant
 
 _DEFAULT_RANK = 256
 _MAX_TRUNCATION = 0.05
@@ -52,19 +52,12 @@ class MeshBasis(MatrixBasis):
         variance: float | TensorVariable = 1.0,
         rank: int | None = None,
     ) -> None:
-        stiffness, mass = _as_sparse(stiffness, "stiffness"), _as_sparse(mass, "mass")
-        if stiffness.shape != mass.shape:
-            raise ValueError(
-                f"`stiffness` has shape {stiffness.shape} but `mass` has {mass.shape}. Assemble "
-                "both on the same degrees of freedom."
-            )
-        if mass.diagonal().min() <= 0 or mass.sum() <= 1e-10 * mass.trace():
-            raise ValueError(
-                "`mass` is not positive definite. Pass the stiffness matrix first and the mass "
-                "matrix second, and remove nodes that belong to no element."
-            )
+        stiffness, mass = mesh_matrices(stiffness, mass)
         half_dim, nu = checks.positive_integer(dim, "dim") / 2, checks.positive_number(nu, "nu")
-        length, amplitude = _as_scalar(ls, "ls"), _as_scalar(variance, "variance")
+        length, amplitude = (
+            checks.positive_scalar(ls, "ls"),
+            checks.positive_scalar(variance, "variance"),
+        )
         n = mass.shape[0]
         wanted = _DEFAULT_RANK if rank is None else checks.positive_integer(rank, "rank")
         frequencies, modes = _laplacian_modes(stiffness, mass, min(wanted, n))
@@ -84,37 +77,34 @@ class MeshBasis(MatrixBasis):
                 )
 
 
-def _as_scalar(value: Any, name: str) -> Any:
-    if is_constant(value):
-        return checks.positive_number(value, name)
-    if value.ndim:
-        raise ValueError(f"`{name}` must be a scalar, but has shape {shape_of(value)}.")
-    return value.astype("float64")
-
-
-def _as_sparse(matrix: Any, name: str) -> scipy.sparse.csc_array:
-    values = matrix if scipy.sparse.issparse(matrix) else checks.finite_array(matrix, name)
-    if values.ndim != 2 or values.shape[0] != values.shape[1] or 0 in values.shape:
-        raise ValueError(f"`{name}` must be a square matrix, but has shape {values.shape}.")
-    sparse = scipy.sparse.csc_array(values, dtype=np.float64)
-    if not np.isfinite(sparse.data).all():
-        raise ValueError(f"`{name}` holds NaN or infinite values. Check for degenerate elements.")
-    if abs(sparse - sparse.T).max() > 1e-6 * abs(sparse).max():
+def mesh_matrices(stiffness: Any, mass: Any) -> tuple[Any, Any]:
+    remedy = (
+        "For a Dirichlet boundary remove its rows and columns from both matrices, rather than "
+        "overwriting rows."
+    )
+    stiffness = as_symmetric(stiffness, "stiffness", remedy).tocsc()
+    mass = as_symmetric(mass, "mass", remedy).tocsc()
+    if stiffness.shape != mass.shape:
         raise ValueError(
-            f"`{name}` is not symmetric. For a Dirichlet boundary remove its rows and columns "
-            "from both matrices, rather than overwriting rows."
+            f"`stiffness` has shape {stiffness.shape} but `mass` has {mass.shape}. Assemble "
+            "both on the same degrees of freedom."
         )
-    return sparse
-
-
-def _laplacian_modes(stiffness: Any, mass: Any, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `rank` smallest eigenvalues, increasing, with `mass`-orthonormal modes."""
-    n = mass.shape[0]
+    if mass.diagonal().min() <= 0 or mass.sum() <= 1e-10 * mass.trace():
+        raise ValueError(
+            "`mass` is not positive definite. Pass the stiffness matrix first and the mass "
+            "matrix second, and remove nodes that belong to no element."
+        )
     if stiffness.diagonal().min() <= 0:
         raise ValueError(
             "`stiffness` must have a positive diagonal. Pass the matrix of ∫ ∇u·∇v, which is "
             "minus the Laplacian."
         )
+    return stiffness, mass
+
+
+def _laplacian_modes(stiffness: Any, mass: Any, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `rank` smallest eigenvalues, increasing, with `mass`-orthonormal modes."""
+    n = mass.shape[0]
     dense = 4 * rank > n
     checks.require_memory(
         5 * n * (n if dense else rank),

@@ -1,5 +1,6 @@
 """A base for the Ops that hand one array to NumPy, on every backend and PyTensor version."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.compat.tensors import DifferentiableOp, vectorize_node
+from pymc_pcn.compat.tensors import DifferentiableOp, generate_fallback_impl, vectorize_node
 
 
 class NumPyOp(DifferentiableOp):
@@ -67,3 +68,13 @@ def _funcify(op: NumPyOp, node: Apply, **kwargs: Any) -> Callable:
         return result
 
     return numpy_op
+
+
+def call_from_numba(kind: type) -> None:
+    """Let compiled graphs call an Op's Python code, with no warning that they do."""
+
+    @numba_funcify.register(kind)
+    def fall_back(op: Any, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            return generate_fallback_impl(op, node, **kwargs)

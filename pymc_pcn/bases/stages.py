@@ -17,6 +17,13 @@ Entries = tuple[np.ndarray, np.ndarray]
 
 
 class Stage:
+    is_explicit = True  # false if even one product with it is costly
+    cost = 0.0  # the operations for one row, beyond its length and its matrix's entries
+
+    def after(self, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+        """`stages` and then this one, perhaps rearranged."""
+        return (*stages, self)
+
     def apply(self, rows: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
@@ -114,7 +121,7 @@ class Sparse(Stage):
         return (self._transpose @ rows.T).T
 
     def after(self, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
-        """`stages` and then this one, which absorbs the last: they may enlarge what it sums."""
+        """It absorbs the last of them, which may enlarge what it sums."""
         for before, fused in self._fused:
             if before == stages:
                 return fused
@@ -160,24 +167,11 @@ def cheapest(matrix: Any) -> Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Cumulative(Stage):
-    """Running sums along the middle axis of inputs that have this three-axis `shape`."""
-
-    shape: tuple[int, int, int]
-
-    def apply(self, rows: np.ndarray) -> np.ndarray:
-        return rows.reshape(-1, *self.shape).cumsum(axis=2).reshape(rows.shape)
-
-    def adjoint(self, rows: np.ndarray) -> np.ndarray:
-        backward = rows.reshape(-1, *self.shape)[:, :, ::-1].cumsum(axis=2)
-        return backward[:, :, ::-1].reshape(rows.shape)
-
-
-@dataclass(frozen=True, eq=False)
 class Spectral(Stage):
     """The fast transform of a grid basis, with its field flattened."""
 
     transform: Any
+    is_explicit = False
 
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return self.transform.apply(rows).reshape(*rows.shape[:-1], -1)

@@ -1,8 +1,10 @@
-"""Names of PyTensor and ``pm.gp`` that are private, or that differ between versions."""
+"""Names of PyTensor and PyMC's graphs that are private, or that differ between versions."""
 
 from typing import Any
 
 import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point as support_point  # noqa: F401
+from pymc.logprob.abstract import _logprob as logprob  # noqa: F401
 from pytensor.graph import Apply, Op
 from pytensor.graph.replace import _vectorize_node as vectorize_node  # noqa: F401
 from pytensor.link.numba.dispatch.basic import (  # noqa: F401

@@ -243,6 +243,9 @@ def _field_name(idata: Any, var_name: str | None) -> str:
     if var_name is None:
         posterior = extract.find_group(idata, "posterior") or xr.Dataset()
         names = extract.kl_fields(idata) or list(extract.gp_fields(posterior))
+        names = names or [
+            str(name) for name, values in posterior.data_vars.items() if values.ndim > 2
+        ]
         if len(names) != 1:
             found = f"the fields {names}" if names else "no KLPrior or pm.gp coefficients"
             raise ValueError(f"The posterior has {found}. Name the field to plot in `var_name`.")

@@ -17,7 +17,9 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy import sparse
 
 from pymc_pcn.bases import stages
-from pymc_pcn.bases.linear_map import LinearMap
+from pymc_pcn.bases.inverse_op import InverseOp
+from pymc_pcn.bases.inverses import Cumulative
+from pymc_pcn.bases.linear_map import LinearMap, SparseTransform
 from pymc_pcn.bases.stages import Gather, Scale, Sparse, Stage
 from pymc_pcn.compat.tensors import INDEXING, SPARSE_PRODUCTS, WRITING, reader_of
 from pymc_pcn.graph.operations import operation
@@ -127,7 +129,7 @@ def total(node: Apply, position: int, inputs: Sequence[Any], shape: Shape) -> li
 
 def cumulate(node: Apply, position: int, inputs: Sequence[Any], shape: Shape) -> list[Stage]:
     axis = (node.op.axis or 0) % len(shape)
-    return [stages.Cumulative((math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])))]
+    return [Cumulative((math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])))]
 
 
 def dot(node: Apply, position: int, inputs: Sequence[Any], shape: Shape) -> list[Stage]:
@@ -155,7 +157,12 @@ def fixed_dot(node: Apply, position: int, inputs: Sequence[Any], shape: Shape) -
 
 
 def transform(node: Apply, position: int, inputs: Sequence[Any], shape: Shape) -> list[Stage]:
-    return [stages.Spectral(node.op.transform)]
+    found = node.op.transform
+    return [found.stage if isinstance(found, SparseTransform) else stages.Spectral(found)]
+
+
+def invert(node: Apply, position: int, inputs: Sequence[Any], shape: Shape) -> list[Stage]:
+    return [node.op.system.stage(inputs[0], shape)]
 
 
 def rule_for(
@@ -188,6 +195,8 @@ def rule_for(
         return Rule(dot if node.inputs[1 - positions[0]] in varying else fixed_dot, positions)
     if isinstance(op, LinearMap):
         return Rule(transform, [0]) if not op.transposed and node.inputs[0].ndim == 1 else None
+    if isinstance(op, InverseOp):
+        return Rule(invert, [1]) if op.method == "apply" and positions == [1] else None
     if isinstance(op, CumOp):
         return Rule(cumulate, [0]) if op.mode == "add" else None
     if type(op) is Sum:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph import Variable
 
-from pymc_pcn.bases.field_map import FieldMap, Term
+from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.bases.terms import Term
 from pymc_pcn.graph.affine import ShapesChanged
 from pymc_pcn.graph.cut import Cut, consecutive
 from pymc_pcn.graph.traversal import substitute

@@ -9,6 +9,7 @@ from pymc_pcn.engine.chain import Chain
 from pymc_pcn.engine.hyper_move import Visit
 from pymc_pcn.graph.cut import Reading
 from pymc_pcn.graph.evaluator import Point
+from pymc_pcn.graph.flat import require_no_drift
 from pymc_pcn.graph.reader import ModelReader
 
 _log = logging.getLogger("pymc.pcn")
@@ -29,6 +30,7 @@ class Auditor:
     def review(self, values: Point, chain: Chain, before: int, after: int) -> int:
         """Look at what took `chain` from one count of tuning draws to another. Returns solves."""
         here, self.target.density.n_solves = chain.here(), 0
+        require_no_drift(self.target, chain.state.position.coeffs)
         if self.is_due or any(before < draw <= after for draw in AUDITED_DRAWS):
             self.is_due = False
             self.check(values, here)

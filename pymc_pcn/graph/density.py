@@ -25,7 +25,9 @@ def terms_of(model: pm.Model) -> list[Variable]:
 class ModelDensity:
     """Those `terms` of ``model.logp`` that read the given variables."""
 
-    def __init__(self, model: pm.Model, variables: Sequence[Variable]) -> None:
+    def __init__(
+        self, model: pm.Model, variables: Sequence[Variable], unaudited: Sequence[Variable]
+    ) -> None:
         owners = terms_of(model)
         terms = model.logp(owners, sum=False)
         read = descendants([model.rvs_to_values[rv] for rv in variables], terms)
@@ -34,16 +36,17 @@ class ModelDensity:
             for owner, term in zip(owners, terms, strict=True)
             if term in read
         }
+        self._audited = [term for owner, term in self.terms.items() if owner not in unaudited]
         self.n_solves = 0
 
     @cached_property
     def _plain(self) -> Evaluator:
-        return Evaluator(rewrite(list(self.terms.values()), "lower_xtensor"))
+        return Evaluator(rewrite(self._audited, "lower_xtensor"))
 
     @cached_property
     def _rewritten(self) -> Evaluator:
         """As PyMC would compile it. That takes a while, so only a disagreement asks for it."""
-        return Evaluator(stabilised(list(self.terms.values()), "specialize"))
+        return Evaluator(stabilised(self._audited, "specialize"))
 
     def _evaluate(self, evaluator: Evaluator, point: Point, solves: list[Solve]) -> np.ndarray:
         def recall(op: Op, arguments: list) -> Any:

@@ -77,7 +77,8 @@ def _shortcut(node: Apply) -> Operation | None:
     if isinstance(op, DimShuffle) and not op.augment and op.shuffle == tuple(sorted(op.shuffle)):
         return lambda x: x.squeeze(tuple(op.drop))
     if type(op) in _REDUCTIONS and output.dtype in ("float64", "bool"):
-        return partial(_REDUCTIONS[type(op)].reduce, axis=op.axis, dtype=output.dtype)
+        over = op.axis if node.inputs[0].ndim else None
+        return partial(_REDUCTIONS[type(op)].reduce, axis=over, dtype=output.dtype)
     if isinstance(op, MakeVector):
         return lambda *items: np.array(items, output.dtype)
     if isinstance(core, Dot) and output.dtype == "float64":
@@ -100,7 +101,7 @@ def _elementwise(node: Apply) -> Operation | None:
     if found is None or node.inputs[0].dtype.startswith("complex"):
         return None
     function: Operation = found
-    if len(node.inputs) > 2 and not isinstance(op, scalar.Switch | scalar.Clip):
+    if len(node.inputs) != 2 and op.nin == -1:
         function = lambda *terms: reduce(found, terms)  # noqa: E731
     if all(variable.dtype == dtype for variable in node.inputs[isinstance(op, scalar.Switch) :]):
         return function

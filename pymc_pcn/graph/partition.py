@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor import scalar
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
-from pymc_pcn.graph.gaussian import is_gaussian, mean_and_spread
+from pymc_pcn.engine.options import Options
+from pymc_pcn.graph.gaussians.kinds import NAMES, free_variable, recognise
 from pymc_pcn.graph.traversal import calls_solver, nodes_of
 
 # A random walk in more dimensions than this does no better than leaving them to NUTS.
@@ -28,17 +31,54 @@ class Survey:
     """A model's free variables, and which of them suit the block if `moved` are kept out of it."""
 
     def __init__(
-        self, model: pm.Model, point: Mapping[str, np.ndarray], moved: Sequence[Variable] = ()
+        self,
+        model: pm.Model,
+        point: Mapping[str, np.ndarray],
+        moved: Sequence[Variable] = (),
+        takes_flat: bool = True,
     ) -> None:
-        self.model, self.parents = model, _free_parents(model)
+        self.model, self.parents, self.point = model, _free_parents(model), point
         self.sizes = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
-        gaussians = [
+        found = {rv: recognise(free_variable(model, rv, point)) for rv in model.free_RVs}
+        self.gaussians = {rv: gaussian for rv, gaussian in found.items() if gaussian}
+        # Finding a flat coefficient's scale would spend solves.
+        takes_flat = takes_flat and not self.calls_solver
+        candidates = [
             rv
-            for rv in model.free_RVs
-            if is_gaussian(rv) and model.rvs_to_transforms[rv] is None and rv not in moved
+            for rv, g in self.gaussians.items()
+            if rv not in moved and (takes_flat or not g.flat.size)
         ]
-        scaling = _scaling_variables(model, gaussians, self.parents, self.sizes)
-        self.suitable = [rv for rv in gaussians if rv not in scaling] or gaussians
+        scaling = self._scaling(candidates)
+        self.suitable = [rv for rv in candidates if rv not in scaling] or candidates
+
+    def _scaling(self, gaussians: Sequence[Variable]) -> set[Variable]:
+        """Small Gaussian variables that multiply larger ones, such as a log-lengthscale.
+
+        Inside the block they would make the field nonlinear, and cost a factorisation a transition.
+        """
+
+        def behind(graphs: Sequence[Variable]) -> frozenset:
+            return frozenset(ancestors(graphs, blockers=self.sizes)).intersection(gaussians)
+
+        def largest(rvs: frozenset) -> int:
+            return max((self.sizes[rv] for rv in rvs if rv in gaussians), default=0)
+
+        pairs = [(behind(self.gaussians[rv].spreads), self.sizes[rv]) for rv in gaussians]
+        for node in nodes_of([*self.model.basic_RVs, *self.model.potentials]):
+            inputs = [self.parents.get(variable, frozenset()) for variable in node.inputs]
+            if _is_product(node.op):
+                pairs += [(a, largest(b)) for a, b in permutations(inputs, 2)]
+            elif (
+                node.outputs[-1] in self.model.observed_RVs
+                and max(map(largest, inputs)) > MAX_HYPER
+            ):
+                # Beside a field, a log noise level would spoil the likelihood's diagonal curvature.
+                small = [own for own in inputs if largest(own) <= MAX_HYPER]
+                shared = frozenset().union(*(own for own in inputs if own not in small))
+                pairs += [(own - shared, MAX_HYPER + 1) for own in small]
+        return {
+            rv for rvs, size in pairs for rv in rvs if self.sizes[rv] < min(size, MAX_HYPER + 1)
+        }
 
     @property
     def calls_solver(self) -> bool:
@@ -62,23 +102,30 @@ class Survey:
         ]
 
 
-def partition(model: pm.Model, vars: Any, hyper: Any, point: Mapping[str, np.ndarray]) -> Partition:
+def partition(
+    model: pm.Model, vars: Any, hyper: Any, point: Mapping[str, np.ndarray], options: Options
+) -> Partition:
     """Resolve a step's `vars` and `hyper`; None for both takes as much of the model as suits."""
     moved = [_as_hyper(model, item) for item in _as_list(hyper)]
-    survey = Survey(model, point, moved)
-    suitable, parents, sizes = survey.suitable, survey.parents, survey.sizes
+    survey = Survey(model, point, moved, options.fits_quadratic)
     if vars is None:
-        block = suitable
+        block = survey.suitable or [rv for rv in survey.gaussians if rv not in moved]
         if not block:
             raise ValueError(
-                "The model has no Gaussian variable for this step to update. Declare a field "
-                "with KLPrior, pm.gp.Latent or pm.gp.HSGP, or use an untransformed pm.Normal "
-                "or pm.MvNormal."
+                "The model has no Gaussian variable for this step to update. Declare a field with "
+                f"KLPrior, GMRF, pm.gp.Latent or pm.gp.HSGP, or use an untransformed {NAMES}."
             )
         if hyper is None:
-            moved = _modest_hyper(model, block, sizes)
+            moved = _modest_hyper(model, block, survey.sizes)
     else:
-        block = [rv for item in _as_list(vars) for rv in _as_block(model, item, suitable, parents)]
+        block = [rv for item in _as_list(vars) for rv in _as_block(survey, item)]
+    if options.adaptation is None and (
+        flat := [rv.name for rv in block if survey.gaussians[rv].flat.size]
+    ):
+        raise ValueError(
+            f"This step proposes from the prior, which for {flat} is flat in some direction. Use "
+            "PCN_MV, PCNL_V or InfHMC, or give a proper prior."
+        )
     if both := [rv.name for rv in moved if rv in block]:
         raise ValueError(f"{both} are in both `vars` and `hyper`. Name each in only one.")
     return Partition(
@@ -119,30 +166,30 @@ def _as_hyper(model: pm.Model, item: Any) -> Variable:
     return rv
 
 
-def _as_block(
-    model: pm.Model, item: Any, suitable: Sequence[Variable], parents: Mapping[Variable, frozenset]
-) -> list[Variable]:
+def _as_block(survey: Survey, item: Any) -> list[Variable]:
+    model = survey.model
     variable = _resolve(model, item)
     name = variable.name
     if variable not in model.free_RVs:
-        behind = [rv for rv in suitable if rv in parents.get(variable, ())]
+        behind = [rv for rv in survey.suitable if rv in survey.parents.get(variable, ())]
         own = [rv for rv in behind if rv.name.removeprefix(name) in _COEFFICIENT_SUFFIXES]
         if not behind:
             raise ValueError(
                 f"{name!r} in `vars` depends on no Gaussian variable. Leave it out of `vars`."
             )
         return own or behind
-    if not is_gaussian(variable):
-        raise ValueError(
-            f"{name!r} in `vars` is not Gaussian, and pCN moves need a pm.Normal or pm.MvNormal "
-            "prior. Pass it as `hyper` to an adaptive step, or leave it to another step."
-        )
-    if model.rvs_to_transforms[variable] is not None:
+    if variable in survey.gaussians:
+        return [variable]
+    if recognise(free_variable(model, variable, survey.point)._replace(transform=None)):
         raise ValueError(
             f"{name!r} in `vars` has a transform, so it is not Gaussian in the space that PyMC "
             "samples. Remove the transform, pass it as `hyper`, or leave it to another step."
         )
-    return [variable]
+    raise ValueError(
+        f"{name!r} in `vars` is not Gaussian, and pCN moves need a GMRF or a {NAMES}, with normal "
+        "steps and a fixed `W`. Pass it as `hyper` to an adaptive step, or leave it to another "
+        "step."
+    )
 
 
 def _free_parents(model: pm.Model) -> dict[Variable, frozenset]:
@@ -155,27 +202,10 @@ def _free_parents(model: pm.Model) -> dict[Variable, frozenset]:
     return parents
 
 
-def _scaling_variables(
-    model: pm.Model,
-    gaussians: Sequence[Variable],
-    parents: Mapping[Variable, frozenset],
-    sizes: Mapping[Variable, int],
-) -> set[Variable]:
-    """Small Gaussian variables that multiply larger ones, such as a log-lengthscale.
-
-    Inside the block they would make the field nonlinear, and cost a factorisation a transition.
-    """
-    pairs = [(mean_and_spread(rv)[1], rv) for rv in gaussians]
-    for node in nodes_of([*model.basic_RVs, *model.potentials]):
-        is_product = isinstance(getattr(node.op, "scalar_op", None), scalar.Mul | scalar.TrueDiv)
-        # By name, since `pymc.dims` has a class of its own.
-        if is_product or type(getattr(node.op, "core_op", node.op)).__name__ in ("Dot", "XDot"):
-            pairs += [(a, b) for a in node.inputs for b in node.inputs if a is not b]
-    found = set()
-    for factor, other in pairs:
-        largest = max((sizes[rv] for rv in parents.get(other, ()) if rv in gaussians), default=0)
-        found |= {rv for rv in parents.get(factor, ()) if sizes[rv] < min(largest, MAX_HYPER + 1)}
-    return found
+def _is_product(op: Any) -> bool:
+    # By name, since `pymc.dims` has a class of its own.
+    is_dot = type(getattr(op, "core_op", op)).__name__ in ("Dot", "XDot")
+    return is_dot or isinstance(getattr(op, "scalar_op", None), scalar.Mul | scalar.TrueDiv)
 
 
 def _modest_hyper(

@@ -10,6 +10,7 @@ from pytensor.graph import Variable
 from pymc_pcn.engine.options import Options
 from pymc_pcn.graph.cut import Reading
 from pymc_pcn.graph.evaluator import Point
+from pymc_pcn.graph.flat import stand_in_widths
 from pymc_pcn.graph.functions import PotentialFunctions
 from pymc_pcn.graph.partition import Partition
 from pymc_pcn.graph.target import Target
@@ -107,7 +108,11 @@ def _read_target(
             f"The model cannot be evaluated at its initial point: {failure}. Give the variables "
             "an `initval`, or the step an `initial_point`, at which it can."
         ) from failure
-    return min(readings, key=lambda reading: reading[0].cut.n_not_finite)
+    target, values = min(readings, key=lambda reading: reading[0].cut.n_not_finite)
+    if target.flat.size:
+        widths = stand_in_widths(target, values)
+        target = Target(model, split.block, split.hyper, values, reading, widths)
+    return target, values
 
 
 def _is_kl_coefficients(model: pm.Model, rv: Variable) -> bool:

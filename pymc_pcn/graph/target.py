@@ -22,10 +22,11 @@ from pymc_pcn.graph.cut import Cut, Reading, consecutive, flatten
 from pymc_pcn.graph.density import ModelDensity
 from pymc_pcn.graph.distances import reuse_distances
 from pymc_pcn.graph.evaluator import Evaluator, Point, Solve
-from pymc_pcn.graph.gaussian import Gaussian
+from pymc_pcn.graph.gaussians.gaussian import Gaussian
+from pymc_pcn.graph.gaussians.kinds import free_variable, recognise
 from pymc_pcn.graph.potential import PotentialGraph
 from pymc_pcn.graph.rewrites import stabilised
-from pymc_pcn.graph.traversal import descendants, names_under, nodes_of, substitute
+from pymc_pcn.graph.traversal import descendants, names_under, nodes_of, substitute, with_type_of
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Context
 
@@ -53,14 +54,21 @@ class Target:
         hyper: Sequence[Variable],
         point: Point,
         reading: Reading = Reading.FAST,
+        widths: np.ndarray | None = None,
     ) -> None:
-        self.gaussians = [Gaussian.read(model, rv) for rv in block]
-        self.block_names = [gaussian.value.name for gaussian in self.gaussians]
-        self.shapes = [np.shape(point[name]) for name in self.block_names]
-        self.spans = consecutive([np.size(point[name]) for name in self.block_names])
+        self._values = [model.rvs_to_values[rv] for rv in block]
+        self.gaussians = _read_block(model, block, point, widths)
+        self.block_names = [value.name for value in self._values]
+        self.shapes = [gaussian.shape for gaussian in self.gaussians]
+        self.spans = consecutive([gaussian.size for gaussian in self.gaussians])
         self.n_modes = self.spans[-1].stop
+        flat = [g.flat + span.start for g, span in zip(self.gaussians, self.spans, strict=True)]
+        self.flat = np.concatenate(flat)
         self.hyper_names = [model.rvs_to_values[rv].name for rv in hyper]
-        coeffs = [gaussian.new_coeffs() for gaussian in self.gaussians]
+        coeffs = [
+            pt.tensor(f"whitened {value.name}", dtype=value.dtype, shape=value.type.shape)
+            for value in self._values
+        ]
         self._zeros = {
             variable.name: np.zeros(shape, variable.dtype)
             for variable, shape in zip(coeffs, self.shapes, strict=True)
@@ -69,8 +77,9 @@ class Target:
         made = [output for node in nodes_of(block) for output in node.outputs]
         self._parents_first = sorted(range(len(block)), key=lambda i: made.index(block[i]))
 
-        self.density = ModelDensity(model, [*block, *hyper])
-        terms, whitening = self._whitened_terms(block, coeffs, reading)
+        unaudited = [rv for rv, g in zip(block, self.gaussians, strict=True) if not g.is_audited]
+        self.density = ModelDensity(model, [*block, *hyper], unaudited)
+        terms, whitening = self._whitened_terms(model, block, coeffs, reading)
         start = {**point, **self._zeros}
         if reading == Reading.FAST:
             graphs = reuse_distances([*terms, *whitening], [*model.value_vars, *coeffs], start)
@@ -84,8 +93,8 @@ class Target:
         self.graph = PotentialGraph(log_density, self.cut, start)
         # A mean or scale that reads the block itself has to be evaluated for every draw.
         self._whitening = [
-            (pair, Evaluator(pair) if not moving.isdisjoint(pair) else None)
-            for pair in zip(whitening[::2], whitening[1::2], strict=True)
+            (own, Evaluator(own) if not moving.isdisjoint(own) else None)
+            for own in (whitening[span] for span in self._parameter_spans)
         ]
         fixed = [variable for variable in whitening if variable not in moving]
         self._assembler = Assembler(self.cut)
@@ -101,21 +110,36 @@ class Target:
         self.outside_names = sorted(read)
         self.input_names = [*self.block_names, *self.hyper_names, *self.outside_names]
 
+    @property
+    def _parameter_spans(self) -> list[slice]:
+        return consecutive([len(gaussian.parameters) for gaussian in self.gaussians])
+
     def _whitened_terms(
-        self, block: Sequence[Variable], coeffs: Sequence[Variable], reading: Reading
+        self,
+        model: pm.Model,
+        block: Sequence[Variable],
+        coeffs: Sequence[Variable],
+        reading: Reading,
     ) -> tuple[list[Variable], list[Variable]]:
-        """The log-density's terms and the block's means and scales, in terms of `coeffs`."""
-        pairs = list(zip(self.gaussians, coeffs, strict=True))
+        """The log-density's terms and the block's parameters, in terms of `coeffs`."""
+        given = model.replace_rvs_by_values([x for g in self.gaussians for x in g.parameters])
+        arguments = [(x, *given[s]) for x, s in zip(coeffs, self._parameter_spans, strict=True)]
+        pairs = list(zip(self.gaussians, arguments, strict=True))
         if reading == Reading.LITERAL:
-            terms = [*self.density.terms.values(), *(-g.log_density(x) for g, x in pairs)]
+            terms = [*self.density.terms.values(), *(-g.log_density(*own) for g, own in pairs)]
         else:
             terms = [term for rv, term in self.density.terms.items() if rv not in block]
-            terms += [gaussian.support() for gaussian in self.gaussians]
-        graphs = [*terms, *(part for g in self.gaussians for part in (g.mean, g.scale))]
-        for gaussian, variable in (pairs[index] for index in reversed(self._parents_first)):
-            graphs = substitute(graphs, {gaussian.value: gaussian.graph(variable)})
+            terms += [term for gaussian, own in pairs for term in gaussian.remainders(*own)]
+        graphs = [*terms, *given]
+        for index in reversed(self._parents_first):
+            value, coloured = self._values[index], self.gaussians[index].coloured(*arguments[index])
+            graphs = substitute(graphs, {value: with_type_of(value, coloured)})
         graphs = stabilised(graphs)
         return graphs[: len(terms)], graphs[len(terms) :]
+
+    def name_of(self, coefficient: int) -> str:
+        spans = zip(self.block_names, self.spans, strict=True)
+        return next(name for name, span in spans if coefficient < span.stop)
 
     def data_objects(self) -> list[Any]:
         return [stored_value(variable) for variable in self.data]
@@ -142,8 +166,11 @@ class Target:
         hoisted = [read(variable) for variable in self.graph.hoisted]
         if [value.shape for value in hoisted] != self.graph.hoisted_shapes:
             raise ShapesChanged
-        with np.errstate(all="ignore"):
-            assembly = self._assembler.assemble(read, previous.assembly if previous else {})
+        try:
+            with np.errstate(all="ignore"):
+                assembly = self._assembler.assemble(read, previous.assembly if previous else {})
+        except np.linalg.LinAlgError as error:
+            raise Infeasible(str(error)) from error
         if previous is not None and self._assembler.is_same(assembly, previous.assembly):
             field_map = previous.field_map
         else:
@@ -168,26 +195,26 @@ class Target:
     def move(self, hyper: np.ndarray, context: Any) -> Context:
         return self.condition(self.with_hyper(context.values, hyper), context)
 
-    def _mean_and_scale(
+    def _parameters(
         self, index: int, coeffs: np.ndarray, context: GraphContext
     ) -> list[np.ndarray]:
-        pair, nested = self._whitening[index]
+        own, nested = self._whitening[index]
         if nested is None:
-            return [self._evaluator.read(context.evaluation, variable) for variable in pair]
+            return [self._evaluator.read(context.evaluation, variable) for variable in own]
         inputs = dict(context.values)
         for (name, zero), span in zip(self._zeros.items(), self.spans, strict=True):
             inputs[name] = coeffs[span].reshape(zero.shape).astype(zero.dtype)
         values = context.nested[index] = nested(inputs, context.nested.get(index))
-        return [nested.read(values, variable) for variable in pair]
+        return [nested.read(values, variable) for variable in own]
 
     def whiten(self, point: Point, context: GraphContext) -> np.ndarray:
         """The coefficients ξ of the block's values in `point`."""
         coeffs = np.zeros(self.n_modes)
         for index in self._parents_first:
             gaussian = self.gaussians[index]
-            value = np.asarray(point[gaussian.value.name], dtype=float)
+            value = np.asarray(point[self.block_names[index]], dtype=float)
             with np.errstate(all="ignore"):
-                value = gaussian.whiten(value, *self._mean_and_scale(index, coeffs, context))
+                value = gaussian.whiten(value, *self._parameters(index, coeffs, context))
             coeffs[self.spans[index]] = np.ravel(value)
         return coeffs
 
@@ -197,28 +224,44 @@ class Target:
         for index, gaussian in enumerate(self.gaussians):
             rows = coeffs[:, self.spans[index]].reshape(len(coeffs), *self.shapes[index])
             if self._whitening[index][1] is not None:
-                parts = [self._mean_and_scale(index, row, context) for row in coeffs]
-                rows = np.array([gaussian.colour(r, *p) for r, p in zip(rows, parts, strict=True)])
+                parts = [self._parameters(index, row, context) for row in coeffs]
+                rows = np.array(
+                    [gaussian.colour(r[None], *p)[0] for r, p in zip(rows, parts, strict=True)]
+                )
             elif not gaussian.is_standard:
-                rows = gaussian.colour(rows, *self._mean_and_scale(index, coeffs, context))
-            values[gaussian.value.name] = np.ascontiguousarray(rows, dtype=gaussian.value.dtype)
+                rows = gaussian.colour(rows, *self._parameters(index, coeffs, context))
+            values[self.block_names[index]] = np.ascontiguousarray(rows, self._values[index].dtype)
         return values
 
     def values_of(self, coeffs: np.ndarray, context: GraphContext) -> dict[str, np.ndarray]:
         return {name: rows[0, ...] for name, rows in self.colour(coeffs[None], context).items()}
 
     def log_whitening(self, coeffs: np.ndarray, context: GraphContext) -> float:
-        """The log-density of the block's values under its prior."""
-        total = -(coeffs @ coeffs + coeffs.size * np.log(2 * np.pi)) / 2
+        """What the model's audited terms add to the step's own, which leave out the whitening."""
+        total = 0.0
         for index, (gaussian, span) in enumerate(zip(self.gaussians, self.spans, strict=True)):
-            scale = np.asarray(self._mean_and_scale(index, coeffs, context)[1], float)
-            if span.stop > span.start:
-                diagonal = scale if gaussian.axis is None else np.diagonal(scale, 0, -2, -1)
-                total -= np.log(diagonal).mean() * (span.stop - span.start)
+            own = coeffs[span].reshape(gaussian.shape), *self._parameters(index, coeffs, context)
+            if gaussian.is_audited:
+                total += gaussian.evaluate(gaussian.log_density, *own)
+            else:
+                total -= gaussian.evaluate(gaussian.remainder, *own)
         return float(total)
 
     def solves(self, context: GraphContext) -> list[Solve]:
         return self._evaluator.solves(context.evaluation)
+
+
+def _read_block(
+    model: pm.Model, block: Sequence[Variable], point: Point, widths: np.ndarray | None
+) -> list[Gaussian]:
+    """`widths` are those of the flat coefficients, in order."""
+    gaussians: list[Any] = []
+    for rv in block:
+        gaussians.append(recognise(free := free_variable(model, rv, point)))
+        if widths is not None and gaussians[-1].flat.size:
+            own, widths = np.split(widths, [gaussians[-1].flat.size])
+            gaussians[-1] = recognise(free._replace(widths=own))
+    return gaussians
 
 
 def _shared_data(outputs: Sequence[Variable]) -> list[SharedVariable]:

@@ -1,161 +1,179 @@
-"""The Cholesky factor of I + Bᵀ diag(h) B for a sparse B, whose pattern is analysed once.
+"""A sparse Cholesky factor on a known pattern: left-looking, by supernodes, on BLAS.
 
-B comes as `columns` and `values` of shape (width, n_rows), with column -1 for no entry. No
-library with a permissive licence factors again on a known pattern, cheaply enough for a small one.
+No library with a permissive licence factors again on a known pattern, and as fast.
 """
 
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from pymc_pcn.numerics.compiling import compile_cached
+from pymc_pcn.numerics.sparse_pattern import WIDEST, Pattern
 
-MAX_ENTRIES = 2**27  # of the factor, and of the products that make the matrix
-
-
-class Pattern(NamedTuple):
-    """L by columns, each with its diagonal first, for coefficients taken in `order`."""
-
-    order: np.ndarray
-    starts: np.ndarray
-    rows: np.ndarray
-    places: np.ndarray  # B's columns in that order, of shape (n_rows, width)
-    entry_starts: np.ndarray  # for each of them, where its entries start in `entries`
-    entries: np.ndarray  # flat indices into `places`
-
-    @property
-    def n_operations(self) -> float:
-        counts = np.diff(self.starts).astype(float)
-        return float(counts @ counts + self.places.size * self.places.shape[1])
+SMALL = 400  # operations, below which a loop beats a call of BLAS
+_reordering_sums = partial(compile_cached, fastmath={"reassoc", "contract"})
 
 
-def analyse(columns: np.ndarray, n: int) -> Pattern | None:
-    """A fill-reducing order and the factor's pattern, or None if that is too large."""
-    if columns.size * len(columns) > MAX_ENTRIES:
-        return None
-    flat = columns.T.ravel()
-    present = np.flatnonzero(flat >= 0)
-    ones = np.ones(present.size), (present // len(columns), flat[present])
-    basis = sparse.csc_array(ones, shape=(columns.shape[1], n))
-    graph = sparse.csc_array(basis.T @ basis)
-    order = _minimum_degree(graph)
-    graph = sparse.csc_array(graph[order][:, order])
-    starts, rows = _symbolic(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-    if not rows.size:
-        return None
-    places = np.r_[np.argsort(order), -1][flat]
-    entries = present[np.argsort(places[present], kind="stable")]
-    entry_starts = np.searchsorted(places[entries], np.arange(n + 1))
-    return Pattern(order, starts, rows, places.reshape(-1, len(columns)), entry_starts, entries)
+class Factor:
+    """A = RᵀR, where R is triangular if the variables are taken in the pattern's order.
+
+    The products act on each run of n values of an array, and keep its shape.
+    """
+
+    def __init__(self, pattern: Pattern, entries: np.ndarray) -> None:
+        """`entries` holds A where `pattern.locate` says, and is overwritten."""
+        self.pattern, self.entries, self._pattern = pattern, entries, tuple(pattern)
+        _factorise(self._pattern, entries)
+        self.pivots = entries[pattern.diagonal]
+        if not 0 < self.pivots.min() <= self.pivots.max() < np.inf:
+            raise np.linalg.LinAlgError("the precision is not positive definite")
+        self.log_determinant = float(np.log(self.pivots).sum())  # of R
+
+    def _run(self, x: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
+        rows = np.ascontiguousarray(x, dtype=float).reshape(-1, self.pivots.size)
+        return _each(self._pattern, self.entries, rows, is_solve, is_transposed).reshape(x.shape)
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        return self._run(x, False, False)
+
+    def times_transposed(self, x: np.ndarray) -> np.ndarray:
+        return self._run(x, False, True)
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        return self._run(x, True, False)
+
+    def solve_transposed(self, x: np.ndarray) -> np.ndarray:
+        return self._run(x, True, True)
 
 
-def _minimum_degree(graph: sparse.csc_array) -> np.ndarray:
-    # Columns such as an intercept's would come last anyway, and make the search quadratic.
-    degrees = np.diff(graph.indptr)
-    is_dense = degrees > max(10 * np.sqrt(len(degrees)), 16)
-    thin = np.flatnonzero(~is_dense)
-    if thin.size:
-        rest = graph[thin][:, thin]
-        rest = sparse.csc_array(rest + (rest.sum() + 1) * sparse.eye_array(thin.size))
-        rest.indices, rest.indptr = rest.indices.astype(np.intc), rest.indptr.astype(np.intc)
-        # SciPy offers the ordering only with a factorisation, so ask for one that drops all.
-        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        ilu = spilu(rest, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **options)
-        thin = thin[np.argsort(ilu.perm_c)]
-    return np.r_[thin, np.flatnonzero(is_dense)]
+@_reordering_sums
+def _factorise(pattern: tuple, entries: np.ndarray) -> None:
+    _, firsts, row_starts, starts, rows, owners, _ = pattern
+    count = starts.size - 1
+    tallest = (row_starts[1:] - row_starts[:-1]).max()
+    work, positions = np.empty(tallest * min(tallest, WIDEST)), np.empty(owners.size, np.int64)
+    # Each finished supernode waits, in a linked list, at the next one in which it has a row.
+    waiting, behind, cursors = np.full(count, -1), np.full(count, -1), row_starts[:-1].copy()
+    for node in range(count):
+        first, width = firsts[node], firsts[node + 1] - firsts[node]
+        height = row_starts[node + 1] - row_starts[node]
+        for i in range(height):
+            positions[rows[row_starts[node] + i]] = starts[node] + i * width - first
+        source = waiting[node]
+        while source >= 0:
+            top, end, following = cursors[source], row_starts[source + 1], behind[source]
+            depth, cursor = firsts[source + 1] - firsts[source], top
+            while cursor < end and rows[cursor] < first + width:
+                cursor += 1
+            at, m, k = starts[source] + (top - row_starts[source]) * depth, end - top, cursor - top
+            if m * k * depth > SMALL:
+                block = entries[at : at + m * depth].reshape(m, depth)
+                np.dot(block, block[:k].T, work[: m * k].reshape(m, k))
+            else:
+                for i in range(m):
+                    for j in range(min(i + 1, k)):
+                        work[i * k + j] = _dot(
+                            entries, at + i * depth, entries, at + j * depth, depth
+                        )
+            is_run = rows[cursor - 1] - rows[top] == k - 1
+            for i in range(m):
+                place = positions[rows[top + i]]
+                if is_run:
+                    _add(entries, place + rows[top], -1.0, work, i * k, min(i + 1, k))
+                else:
+                    for j in range(min(i + 1, k)):
+                        entries[place + rows[top + j]] -= work[i * k + j]
+            cursors[source] = cursor
+            if cursor < end:
+                behind[source], waiting[owners[rows[cursor]]] = (
+                    waiting[owners[rows[cursor]]],
+                    source,
+                )
+            source = following
+        _factor_block(entries, starts[node], height, width, work)
+        cursors[node] += width
+        if height > width:
+            target = owners[rows[cursors[node]]]
+            behind[node], waiting[target] = waiting[target], node
 
 
-@compile_cached
-def _symbolic(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Row i of L is the union of paths up the elimination tree. Count those, and then list them."""
-    n = indptr.size - 1
-    parent, starts, rows = np.full(n, -1), np.zeros(n + 1, np.int64), np.empty(0, np.int32)
-    for is_listing in (False, True):
-        seen, ends, total = np.full(n, -1), starts[:n].copy(), 0
-        for i in range(n):
-            for place in range(indptr[i] - 1, indptr[i + 1]):
-                j = i if place < indptr[i] else indices[place]
-                while j <= i and seen[j] != i:
-                    if is_listing:
-                        rows[ends[j]] = i
-                    seen[j], ends[j], total = i, ends[j] + 1, total + 1
-                    if parent[j] < 0 and j < i:
-                        parent[j] = i
-                    j = parent[j] if j < i else i
-            if total > MAX_ENTRIES:
-                return starts, rows
-        if not is_listing:
-            starts[1:], rows = np.cumsum(ends), np.empty(total, np.int32)
-    return starts, rows
+@_reordering_sums
+def _factor_block(entries: np.ndarray, at: int, height: int, width: int, work: np.ndarray) -> None:
+    is_large = width >= 8 and height > 2 * width
+    for j in range(width):
+        own = at + j * width
+        pivot = entries[own + j] = np.sqrt(entries[own + j] - _dot(entries, own, entries, own, j))
+        for i in range(j + 1, width if is_large else height):
+            row = at + i * width
+            entries[row + j] = (entries[row + j] - _dot(entries, row, entries, own, j)) * (
+                1 / pivot
+            )
+    if is_large:
+        size = (height - width) * width
+        below = entries[at + width * width : at + height * width].reshape(-1, width)
+        np.dot(below, inverse_of_triangle(entries, at, width).T, work[:size].reshape(-1, width))
+        for i in range(size):
+            entries[at + width * width + i] = work[i]
 
 
-@compile_cached
-def factorise(pattern: Pattern, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The entries of L, column by column. They are NaN if the matrix is not definite."""
-    _, starts, rows, places, entry_starts, entries = pattern
-    n, width = starts.size - 1, places.shape[1]
-    factor, work = np.empty(rows.size), np.zeros(n)
-    # Each finished column waits, in a linked list, at the next row in which it has an entry.
-    waiting, behind, cursor = np.full(n, -1), np.full(n, -1), starts[:n].copy()
-    for j in range(n):
-        work[j] = 1.0
-        for entry in entries[entry_starts[j] : entry_starts[j + 1]]:
-            i = entry // width
-            own = weights[i] * values[entry - i * width, i]
-            for slot in range(width):
-                if places[i, slot] >= j:
-                    work[places[i, slot]] += own * values[slot, i]
-        k = waiting[j]
-        while k >= 0:
-            following, own = behind[k], factor[cursor[k]]
-            for place in range(cursor[k], starts[k + 1]):
-                work[rows[place]] -= own * factor[place]
-            cursor[k] += 1
-            if cursor[k] < starts[k + 1]:
-                behind[k], waiting[rows[cursor[k]]] = waiting[rows[cursor[k]]], k
-            k = following
-        pivot = np.sqrt(work[j])
-        for place in range(starts[j], starts[j + 1]):
-            factor[place], work[rows[place]] = work[rows[place]] / pivot, 0.0
-        cursor[j] += 1
-        if cursor[j] < starts[j + 1]:
-            behind[j], waiting[rows[cursor[j]]] = waiting[rows[cursor[j]]], j
-    return factor
+@_reordering_sums
+def inverse_of_triangle(entries: np.ndarray, at: int, width: int) -> np.ndarray:
+    inverse = np.zeros(width * width)
+    for i in range(width):
+        reciprocal = inverse[i * width + i] = 1 / entries[at + i * width + i]
+        for j in range(i):
+            _add(
+                inverse,
+                i * width,
+                -entries[at + i * width + j] * reciprocal,
+                inverse,
+                j * width,
+                j + 1,
+            )
+    return inverse.reshape(width, width)
 
 
-@compile_cached
-def solve(starts: np.ndarray, rows: np.ndarray, factor: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """L⁻¹ x, in place."""
-    for j in range(x.size):
-        x[j] /= factor[starts[j]]
-        for place in range(starts[j] + 1, starts[j + 1]):
-            x[rows[place]] -= factor[place] * x[j]
-    return x
+@partial(_reordering_sums, _nrt=False, forceinline=True)
+def _dot(x: np.ndarray, i: int, y: np.ndarray, j: int, count: int) -> float:
+    """Unsigned indices cannot count from the end, which lets the loop be vectorised."""
+    total = 0.0
+    for k in range(count):
+        total += x[np.uint64(i + k)] * y[np.uint64(j + k)]
+    return total
 
 
-@compile_cached
-def solve_transposed(
-    starts: np.ndarray, rows: np.ndarray, factor: np.ndarray, x: np.ndarray
+@partial(_reordering_sums, _nrt=False, forceinline=True)
+def _add(out: np.ndarray, i: int, factor: float, x: np.ndarray, j: int, count: int) -> None:
+    for k in range(count):
+        out[np.uint64(i + k)] += factor * x[np.uint64(j + k)]
+
+
+@_reordering_sums
+def _each(
+    pattern: tuple, entries: np.ndarray, vectors: np.ndarray, is_solve: bool, is_transposed: bool
 ) -> np.ndarray:
-    """L⁻ᵀ x."""
-    out = np.empty(x.size)
-    for j in range(x.size - 1, -1, -1):
-        total = x[j]
-        for place in range(starts[j] + 1, starts[j + 1]):
-            total -= factor[place] * out[rows[place]]
-        out[j] = total / factor[starts[j]]
-    return out
-
-
-@compile_cached
-def times_transposed(
-    starts: np.ndarray, rows: np.ndarray, factor: np.ndarray, x: np.ndarray
-) -> np.ndarray:
-    """Lᵀ x."""
-    out = np.zeros(x.size)
-    for j in range(x.size):
-        for place in range(starts[j], starts[j + 1]):
-            out[j] += factor[place] * x[rows[place]]
+    """In the pattern's order R is Lᵀ. Each product sweeps in the direction that works in place."""
+    order, firsts, row_starts, starts, rows, _, _ = pattern
+    out, x, count = np.empty_like(vectors), np.empty(order.size), starts.size - 1
+    is_forward, sign = is_solve == is_transposed, -1.0 if is_solve else 1.0
+    for index in range(len(vectors)):
+        for i in range(x.size):
+            x[i] = vectors[index, order[i]]
+        for step in range(count):
+            node = step if is_forward else count - 1 - step
+            first, width, top = firsts[node], firsts[node + 1] - firsts[node], row_starts[node]
+            height = row_starts[node + 1] - top
+            for turn in range(height):
+                i = turn if is_forward else height - 1 - turn
+                at, row, n = starts[node] + i * width, rows[top + i], min(i, width)
+                pivot = entries[at + i] if i < width else 1.0
+                if is_transposed:
+                    total = _dot(entries, at, x, first, n)
+                    x[row] = (x[row] - total) / pivot if is_solve else x[row] * pivot + total
+                else:
+                    value = x[row] / pivot if is_solve else x[row]
+                    _add(x, first, sign * value, entries, at, n)
+                    x[row] = value if is_solve else value * pivot
+        for i in range(x.size):
+            out[index, order[i]] = x[i]
     return out

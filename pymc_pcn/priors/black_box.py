@@ -1,7 +1,6 @@
 """NumPy forward models as part of a PyTensor graph."""
 
 import operator
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply
-from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.compat.tensors import DifferentiableOp, generate_fallback_impl
+from pymc_pcn.bases.numpy_op import call_from_numba
+from pymc_pcn.compat.tensors import DifferentiableOp
 
 Failures = tuple[type[Exception], ...]
 NUMERICAL_FAILURES: Failures = (np.linalg.LinAlgError, ArithmeticError)
@@ -110,12 +109,7 @@ class Adjoint(Callback):
             outputs[position][0] = self.checked(result, shape, dtype, remedy)
 
 
-@numba_funcify.register(Callback)
-def _call_from_numba(op: Callback, node: Apply, **kwargs: Any) -> Callable[..., Any]:
-    # PyTensor warns that this calls back into Python, which is the purpose here.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return generate_fallback_impl(op, node, **kwargs)
+call_from_numba(Callback)
 
 
 def black_box(

@@ -1,15 +1,19 @@
 """Predict a field at new inputs."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from pymc_pcn.bases.checks import as_points
+from pymc_pcn.bases.linear_map import times
 from pymc_pcn.bases.stale import marked
 from pymc_pcn.bases.symbolic import shape_of
+from pymc_pcn.graph.gaussians.gmrf_rv import GMRFRV
 from pymc_pcn.priors.kl_prior import as_dims, as_mean, require_unused
 
 
@@ -33,9 +37,10 @@ def conditional(
     name
         Name of the new variable.
     field
-        What `KLPrior` returned.
+        What `KLPrior` or `GMRF` returned.
     Xnew
         New inputs, of shape ``(n_new, input_dim)`` or ``(n_new,)``. May be ``pm.Data``.
+        For a `GMRF`, which knows no locations, the sparse matrix that interpolates its nodes there.
     mean
         Prior mean at `Xnew`. Required unless the field's mean is a scalar, which carries over.
     dims
@@ -53,10 +58,13 @@ def conditional(
     ...     predictions = pm.sample_posterior_predictive(idata, var_names=["f_new"])
     """
     model = pm.modelcontext(None)
+    if isinstance(getattr(getattr(field, "owner", None), "op", None), GMRFRV):
+        return _interpolated(model, name, field, Xnew, mean, dims)
     if not hasattr(getattr(field, "tag", None), "basis"):
         raise TypeError(
-            "`field` must be the variable that KLPrior returned, not its name, its coefficients "
-            "or an expression of it. For pm.gp.Latent or HSGP use their own gp.conditional."
+            "`field` must be the variable that KLPrior or GMRF returned, not its name, its "
+            "coefficients or an expression of it. For pm.gp.Latent or HSGP use their own "
+            "gp.conditional."
         )
     coeffs = field.tag.coeffs
     if model.root.named_vars.get(coeffs.name) is not coeffs:
@@ -84,3 +92,22 @@ def conditional(
         noise = pm.Normal(f"{name}_noise", 0.0, 1.0, shape=(points.shape[0],))
         values = values + pt.dot(root, noise)
     return pm.Deterministic(name, offset + values, dims=names)
+
+
+def _interpolated(
+    model: pm.Model, name: str, field: TensorVariable, matrix: Any, mean: Any, dims: Any
+) -> TensorVariable:
+    shape = field.owner.op.lattice.shape
+    if not (sparse.issparse(matrix) and matrix.ndim == 2 and matrix.shape[1] == shape[-1]):
+        raise TypeError(
+            f"A GMRF knows its {shape[-1]} nodes but not where they are. Pass as `Xnew` the SciPy "
+            "sparse matrix that interpolates them, with a row for each new point, such as "
+            "scikit-fem's basis.probes(points)."
+        )
+    shape = (*shape[:-1], matrix.shape[0])
+    names = as_dims(model, name, dims, shape)
+    require_unused(model, name)
+    if mean is None:
+        return pm.Deterministic(name, times(matrix, field), dims=names)
+    values = as_mean(mean, shape) + times(matrix, field - field.owner.inputs[2])
+    return pm.Deterministic(name, values, dims=names)

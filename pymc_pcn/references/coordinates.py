@@ -40,8 +40,7 @@ class Coordinates:
 
     def potential(self, phi: PotentialFn) -> PotentialFn:
         def psi(z: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
-            coeffs = self.reference.colour(z)
-            field = self.field_map(coeffs)
+            coeffs, field = self._point(z)
             byproducts = out[self.n_kicked + z.size + field.size + 1 :]
             position = Position(coeffs, field, phi(field, params, byproducts), byproducts)
             value, out[:] = self._residual(z, position)
@@ -49,13 +48,20 @@ class Coordinates:
 
         return psi
 
+    def _point(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        coeffs = self.reference.colour(z)
+        return coeffs, self.field_map(coeffs)
+
+    def _gradient(self, coeffs: np.ndarray, in_field: np.ndarray) -> np.ndarray:
+        """Of Φ + |ξ|²/2, in z."""
+        return self.reference.pull_back(coeffs + self.field_map.adjoint(in_field))
+
     def _residual(self, z: np.ndarray, at: Position) -> tuple[float, np.ndarray]:
         """Ψ, and its byproducts: ∇Ψ if used, followed by the whole position."""
         # The kernel adds the excess, from which it also learns how far it may widen each z.
         force, scaled = z[:0], z * self._squares
         if self.n_kicked:
-            gradient = at.coeffs + self.field_map.adjoint(at.byproducts[: at.field.size])
-            force = self.reference.pull_back(gradient) - scaled
+            force = self._gradient(at.coeffs, at.byproducts[: at.field.size]) - scaled
         value = at.potential + (at.coeffs @ at.coeffs - scaled @ z) / 2
         return value, np.concatenate([force, at.coeffs, at.field, [at.potential], at.byproducts])
 

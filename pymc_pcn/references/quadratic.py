@@ -68,11 +68,17 @@ class Quadratic:
         factor = field_map.adjoint(*self.cache["rows"])
         return factor if self.weight == 1 else np.sqrt(self.weight) * factor
 
+    def force(self, field: np.ndarray) -> np.ndarray:
+        """Minus its gradient."""
+        shift = self.centre - field
+        curved = self.root**2 * shift if self.root.ndim == 1 else self.root @ shift @ self.root
+        return self.weight * curved - self.gradient
+
     def pull(self, field_map: FieldMap, coeffs: np.ndarray | None = None) -> np.ndarray:
         """The gradient of the approximate log-posterior, by default at zero coefficients."""
-        shift = self.centre - (field_map.offset if coeffs is None else field_map(coeffs))
-        curved = self.root**2 * shift if self.root.ndim == 1 else self.root @ shift @ self.root
-        pull = field_map.adjoint(self.weight * curved - self.gradient)
+        pull = field_map.adjoint(
+            self.force(field_map.offset if coeffs is None else field_map(coeffs))
+        )
         return pull if coeffs is None else pull - coeffs
 
     def misfit(self, fields: np.ndarray, potentials: np.ndarray) -> float:

@@ -1,14 +1,24 @@
-"""A reference from the sparse Cholesky factor of the precision, for a sparse B and a diagonal H.
+"""A reference from the sparse Cholesky factor of the precision, for a diagonal H.
+
+In the coordinates y of `bases/design.py` the precision is RᵀR + (S₀ + U W)ᵀ H (S₀ + U W), where
+S = (S₀, U). The part without W is sparse: call it KᵀK. Then
+
+    ξ = m + R K⁻¹ (I + Z M Zᵀ)^(-1/2) z,    Z = K⁻ᵀ (S₀ᵀHU, Wᵀ),    M = [[0, I], [I, UᵀHU]].
 
 Banded and block-diagonal precisions need no code of their own: their factors have no fill.
 """
 
+from typing import Any
+
 import numpy as np
 
+from pymc_pcn.bases.design import Design
 from pymc_pcn.bases.field_map import FieldMap
-from pymc_pcn.numerics import sparse_factor
-from pymc_pcn.references.measure import INDIRECT, Cost, ReferenceMeasure
+from pymc_pcn.numerics.sparse_factor import Factor
+from pymc_pcn.references.coordinates import Coordinates, Scope
+from pymc_pcn.references.measure import INDIRECT, STREAMING, Cost, ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.references.sparse_precision import layout_of, wide_products
 
 
 class SparseCholesky(ReferenceMeasure):
@@ -16,14 +26,22 @@ class SparseCholesky(ReferenceMeasure):
     keeps_diagonal = True
 
     def __init__(self, quadratic: Quadratic, field_map: FieldMap) -> None:
-        pattern, entries = _pattern(field_map), field_map.entries
-        if pattern is None or entries is None:
+        layout, design = layout_of(field_map), field_map.design
+        if layout is None or design is None:
             raise np.linalg.LinAlgError("the field map is no longer sparse")
-        factor = sparse_factor.factorise(pattern, entries[1], quadratic.weight * quadratic.root**2)
-        self._order, self._factor = pattern.order, (pattern.starts, pattern.rows, factor)
-        self.narrowing = 1 / factor[pattern.starts[:-1]]
-        self.log_determinant = float(np.log(self.narrowing).sum())
-        self.mean = self._shift(self.pull_back(quadratic.pull(field_map)))
+        weights, diagonal = quadratic.weight * quadratic.root**2, layout.pattern.diagonal
+        entries = layout.prior(design)
+        prior = entries[diagonal]
+        layout.add_curvature(entries, design, weights)
+        self.narrowing = np.sqrt(prior / entries[diagonal])
+        self._design, self._factor = design, Factor(layout.pattern, entries)
+        self._axes, self._stretches = _correction(design, weights, self._factor)
+        self.log_determinant = float(np.log(self._stretches).sum()) - self._factor.log_determinant
+        for _, scale, inverse in design.spans:
+            self.log_determinant += inverse.log_determinant - np.log(np.abs(scale)).sum()
+        pull = design.markov_adjoint(quadratic.force(field_map.offset))
+        self.markov_mean = self.markov_shift(self.markov_pull_back(pull))
+        self.mean = design.from_markov(self.markov_mean.copy())
 
     @classmethod
     def of(cls, quadratic: Quadratic, field_map: FieldMap) -> "SparseCholesky":
@@ -31,30 +49,75 @@ class SparseCholesky(ReferenceMeasure):
 
     @classmethod
     def cost(cls, field_map: FieldMap, rank: int | None) -> Cost | None:
-        pattern = _pattern(field_map) if rank is None else None
-        return pattern and Cost(INDIRECT * pattern.n_operations, 2 * INDIRECT * pattern.rows.size)
+        layout = layout_of(field_map) if rank is None else None
+        if layout is None or field_map.design is None:
+            return None
+        pattern, (n_wide, n) = layout.pattern, field_map.design.wide.shape
+        solve = 2 * INDIRECT * pattern.n_entries
+        factor = 2 * pattern.n_operations + 4 * solve + INDIRECT * layout.n_products
+        wide = n_wide * solve + 100 * n_wide**2 * (n + 3 * n_wide)
+        return Cost(factor + wide, solve + 4 * STREAMING * n_wide * n)
 
-    def _shift(self, z: np.ndarray) -> np.ndarray:
-        shift = np.empty(z.size)
-        shift[self._order] = sparse_factor.solve_transposed(*self._factor, z)
-        return shift
+    @property
+    def n_informed(self) -> float:
+        """A Markov field's diagonal says little, so bound Σ λ / (1 + λ) by Σ log(1 + λ)."""
+        if not self._design.spans:
+            return super().n_informed
+        return min(-2 * self.log_determinant, self.n_active)
+
+    def _stretch(self, z: np.ndarray, power: int) -> np.ndarray:
+        if not self._stretches.size:
+            return z
+        return z + self._axes @ ((self._stretches**power - 1) * (z @ self._axes))
+
+    def markov_shift(self, z: np.ndarray) -> np.ndarray:
+        return self._factor.solve(self._stretch(z, 1))
+
+    def markov_pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        return self._stretch(self._factor.solve_transposed(gradient), 1)
 
     def colour(self, z: np.ndarray) -> np.ndarray:
-        return self.mean + self._shift(z)
+        return self.mean + self._design.from_markov(self.markov_shift(z))
 
     def whiten(self, coeffs: np.ndarray) -> np.ndarray:
-        return sparse_factor.times_transposed(*self._factor, (coeffs - self.mean)[self._order])
+        return self._stretch(self._factor.times(self._design.to_markov(coeffs - self.mean)), -1)
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
-        return sparse_factor.solve(*self._factor, gradient[self._order])
+        return self.markov_pull_back(self._design.gradient_in_markov(gradient))
+
+    def coordinates(self, field_map: FieldMap, scope: Scope, is_final: bool) -> Coordinates:
+        return (_MarkovCoordinates if self._design.spans else Coordinates)(self, field_map, scope)
 
 
-def _pattern(field_map: FieldMap) -> sparse_factor.Pattern | None:
-    """Analysed once, and shared by the field maps of a model for as long as it is theirs."""
-    if field_map.entries is None:
-        return None
-    columns, known = field_map.entries[0], field_map.shared.get("pattern")
-    if known is None or not np.array_equal(known[0], columns):
-        known = columns, sparse_factor.analyse(columns, field_map.n_modes)
-        field_map.shared["pattern"] = known
-    return known[1]
+class _MarkovCoordinates(Coordinates):
+    """They reach the field from y, which saves undoing R by a solve."""
+
+    def _point(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        design: Any = self.field_map.design
+        y = self.reference.markov_mean + self.reference.markov_shift(z)
+        field = self.field_map.offset + design.markov_apply(y)
+        return design.from_markov(y), field
+
+    def _gradient(self, coeffs: np.ndarray, in_field: np.ndarray) -> np.ndarray:
+        design: Any = self.field_map.design
+        gradient = design.gradient_in_markov(coeffs) + design.markov_adjoint(in_field)
+        return self.reference.markov_pull_back(gradient)
+
+
+def _correction(
+    design: Design, weights: np.ndarray, factor: Factor
+) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvectors of (I + Z M Zᵀ)^(-1/2) whose eigenvalues are not 1, and those."""
+    rank, n = design.wide.shape
+    if not rank:
+        return np.empty((n, 0)), np.empty(0)
+    products = wide_products(*design.entries, weights, rank, n)
+    basis, inner = np.linalg.qr(
+        factor.solve_transposed(np.vstack([products[:, :n], design.wide])).T
+    )
+    left, right = inner[:, :rank], inner[:, rank:]
+    half = (left + right @ products[:, n:] / 2) @ right.T
+    values, vectors = np.linalg.eigh(half + half.T)
+    if not values[0] > -1:
+        raise np.linalg.LinAlgError("the precision of the reference is not positive definite")
+    return basis @ vectors, (1 + values) ** -0.5

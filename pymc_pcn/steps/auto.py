@@ -70,7 +70,7 @@ def _warn_if_left(survey: Survey, taken: tuple[str, ...]) -> None:
     if largest is not None and not is_taken[largest]:
         warnings.warn(
             f"The model's largest variable, {largest.name!r}, is left to PyMC, so expect no gain. "
-            "This package speeds up untransformed pm.Normal and pm.MvNormal variables that have "
+            "This package speeds up untransformed Gaussian variables that have "
             f"at most {MAX_TIED} other continuous scalars tied to them.",
             stacklevel=4 - bool(taken),
         )

@@ -68,7 +68,7 @@ class FunctionSpaceStep(StepBase):
         self._options, self._compile_kwargs = options, dict(compile_kwargs or {})
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         self._point = {name: np.array(value) for name, value in point.items()}
-        self._split = split = partition(model, vars, hyper, self._point)
+        self._split = split = partition(model, vars, hyper, self._point, options)
         values = [model.rvs_to_values[rv] for rv in (*split.block, *split.hyper)]
         super().__init__(values, {}, blocked, rng=rng)
         self.tune, self._chose_variables, self._failures = True, vars is None, FailureWatch()

@@ -57,7 +57,7 @@ def fit_quadratic(
     if not usable.any():
         return None
     fields, gradients = fields[usable], gradients[usable]
-    if _is_pointwise(posterior, fields[-1], gradients[-1]):
+    if is_pointwise(posterior, fields[-1], gradients[-1]):
         root = _cheapest_root(
             posterior, _pointwise_curvature(posterior, fields, gradients), search, rng
         )
@@ -74,7 +74,7 @@ def fit_quadratic(
     return quadratic, quadratic.misfit(fields, potentials[usable])
 
 
-def _is_pointwise(posterior: Posterior, field: np.ndarray, gradient: np.ndarray) -> bool:
+def is_pointwise(posterior: Posterior, field: np.ndarray, gradient: np.ndarray) -> bool:
     """Whether the Hessian is diagonal, as for independent observations of the field.
 
     Then moving some values leaves the gradient in the others as it is, whatever their scales.

@@ -1,4 +1,4 @@
-"""The posterior's mode, by Newton's method in a trust region."""
+"""The posterior's mode, by Newton's method."""
 
 import contextlib
 
@@ -6,7 +6,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_pcn.problem.posterior import Posterior
-from pymc_pcn.tuning.curvature import hessian_product
+from pymc_pcn.references.choice import cheapest, reference_of
+from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.references.sparse_cholesky import SparseCholesky
+from pymc_pcn.tuning.curvature import hessian_product, is_pointwise
+
+MAX_NEWTON_STEPS = 50
 
 
 class _BudgetSpent(Exception):
@@ -15,6 +20,37 @@ class _BudgetSpent(Exception):
 
 def find_mode(posterior: Posterior, start: np.ndarray) -> np.ndarray:
     """The best coefficients found. It need not converge: tuning only starts from here."""
+    field = posterior.field_map(start)
+    is_sparse = cheapest(posterior.field_map, None, True)[0] == SparseCholesky.name
+    if is_sparse and is_pointwise(posterior, field, posterior.gradient(field)[1]):
+        return _by_factorisation(posterior, start)
+    return _in_trust_region(posterior, start)
+
+
+def _by_factorisation(posterior: Posterior, coeffs: np.ndarray) -> np.ndarray:
+    """A Markov prior is too ill-conditioned for conjugate gradients, and cheap to factor."""
+    field_map = posterior.field_map
+    for _ in range(MAX_NEWTON_STEPS):
+        field = field_map(coeffs)
+        potential, gradient = posterior.gradient(field)
+        curvature = hessian_product(posterior, field, gradient, np.ones(field.size))
+        quadratic = Quadratic(
+            field, gradient, np.maximum(curvature, 0) ** 0.5, 0, SparseCholesky.name
+        )
+        step, gain = reference_of(quadratic, field_map).mean - coeffs, 0.0
+        for _ in range(40):
+            trial = coeffs + step
+            gain = potential - posterior.potential(field_map(trial)) - step @ (coeffs + trial) / 2
+            if gain > 0:
+                coeffs = trial
+                break
+            step /= 3
+        if not gain > 1e-2:
+            break
+    return coeffs
+
+
+def _in_trust_region(posterior: Posterior, start: np.ndarray) -> np.ndarray:
     field_map = posterior.field_map
     budget = 1000 if posterior.is_expensive else 5000
     best = np.inf, start

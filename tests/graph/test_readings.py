@@ -14,7 +14,7 @@ from scipy import sparse, special, stats
 
 import pymc_pcn as pcn
 from pymc_pcn.graph import affine, target
-from pymc_pcn.graph.gaussian import Gaussian
+from pymc_pcn.graph.gaussians.normal import Normal
 from tests import harness
 from tests.harness import PYTHON_ROUTE, Case, check, sample, table
 
@@ -226,14 +226,10 @@ def forget_products(monkeypatch):
 
 
 def misread_the_prior(monkeypatch):
-    read = Gaussian.read
-
-    def wrong(model, rv):
-        gaussian = read(model, rv)
-        gaussian.scale = gaussian.scale * 0.5
-        return gaussian
-
-    monkeypatch.setattr(Gaussian, "read", wrong)
+    make = Normal.__init__
+    monkeypatch.setattr(
+        Normal, "__init__", lambda self, free, mean, scale: make(self, free, mean, scale * 0.5)
+    )
 
 
 def freeze_the_hyperparameters_prior(monkeypatch):
@@ -259,8 +255,8 @@ def test_the_audit_replaces_a_wrong_reading(fault, monkeypatch, log):
 
 
 def test_the_audit_stops_when_no_reading_agrees(monkeypatch):
-    colour = Gaussian.colour
-    monkeypatch.setattr(Gaussian, "colour", lambda *arguments: colour(*arguments) + 1)
+    colour = Normal.colour
+    monkeypatch.setattr(Normal, "colour", lambda *arguments: colour(*arguments) + 1)
     case = scaled_effect()
     with pytest.raises(ValueError, match=r"cannot sample the model exactly.*log-density is"):
         sample(case.model, pcn.PCN_MV(model=case.model, **PYTHON_ROUTE))

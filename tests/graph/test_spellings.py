@@ -73,7 +73,7 @@ def test_counts_with_random_effects(spelling):
         pm.Poisson("y", RATES[spelling](pm.HalfNormal("s")), observed=COUNTS)
     engine = assert_mixes(model, scale_of_counts())
     assert engine.state.tuned.fit.quadratic.root.ndim == 1
-    assert len(engine.posterior.field_map.entries[0]) <= 2
+    assert len(engine.posterior.field_map.design.entries[0]) <= 2
 
 
 WALKS = {

@@ -1,29 +1,65 @@
-"""The sparse Cholesky factor against the dense one."""
+"""The sparse Cholesky factor and the selected inverse against dense ones."""
 
 import numpy as np
 import pytest
+from scipy import sparse
 
-from pymc_pcn.numerics import sparse_factor
+from pymc_pcn.numerics.sparse_factor import Factor
+from pymc_pcn.numerics.sparse_inverse import selected_inverse
+from pymc_pcn.numerics.sparse_pattern import TooMuchFill, analyse
 
 
-@pytest.mark.parametrize(
-    ("n", "size", "width"), [(1, 3, 1), (30, 20, 2), (60, 200, 4), (400, 500, 3)]
-)
-def test_it_factors_the_precision(n, size, width):
-    rng = np.random.default_rng(n)
-    columns = rng.integers(-1, n, (width, size))
-    columns[0] = 0  # an intercept
-    values, weights = rng.normal(size=columns.shape) * (columns >= 0), rng.random(size)
-    basis = np.zeros((size, n))
-    np.add.at(basis, (np.arange(size), columns), values)
-    pattern = sparse_factor.analyse(columns, n)
-    factor = np.zeros((n, n))
-    places = pattern.rows, np.repeat(np.arange(n), np.diff(pattern.starts))
-    factor[places] = sparse_factor.factorise(pattern, values, weights)
-    precision = (np.eye(n) + basis.T * weights @ basis)[np.ix_(pattern.order, pattern.order)]
-    np.testing.assert_allclose(factor, np.linalg.cholesky(precision), atol=1e-10)
+def path(n):
+    return sparse.eye_array(n, k=1)
+
+
+def scattered(n, density):
+    return sparse.random_array((n, n), density=density, random_state=n)
+
+
+GRAPHS = {
+    "one node": sparse.csr_array((1, 1)),
+    "no links": sparse.csr_array((5, 5)),
+    "band": path(50) + path(50) @ path(50),
+    "grid": sparse.kronsum(path(30), path(25)),
+    "thin": scattered(300, 0.004),
+    "thick": scattered(500, 0.01),
+    "dense": scattered(230, 1),
+    "arrow": sparse.csr_array(np.eye(400, k=1) + np.eye(400)[0]),
+}
+
+
+def factor_of(matrix):
+    pattern, lower = analyse(matrix, 10**8), sparse.tril(matrix)
+    entries, places = np.zeros(pattern.n_entries), pattern.locate(lower.row, lower.col)
+    entries[places] = lower.data
+    return Factor(pattern, entries), lower, places
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_it_factors_and_inverts(name):
+    links = GRAPHS[name] + GRAPHS[name].T
+    matrix = sparse.diags_array(links.sum(axis=1) + 0.1) - links
+    (factor, lower, places), dense = factor_of(matrix), matrix.toarray()
+    identity = np.eye(len(dense))
+    root = factor.times(identity).T
+    np.testing.assert_allclose(root.T @ root, dense, atol=1e-10)
+    np.testing.assert_allclose(factor.times_transposed(identity), root, atol=1e-10)
+    np.testing.assert_allclose(factor.solve(root.T), identity, atol=1e-10)
+    np.testing.assert_allclose(factor.solve_transposed(root), identity, atol=1e-10)
+    assert 2 * factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
+    expected = np.linalg.inv(dense)[lower.row, lower.col]
+    np.testing.assert_allclose(selected_inverse(factor)[places], expected, atol=1e-10)
 
 
 def test_a_shuffled_band_has_no_fill():
     names = np.random.default_rng(0).permutation(5000)
-    assert sparse_factor.analyse(np.array([names[:-1], names[1:]]), 5000).rows.size == 9999
+    shuffled = sparse.csr_array(path(5000))[names][:, names]
+    assert analyse(shuffled, 9999).n_entries < 4 * 5000
+    with pytest.raises(TooMuchFill):
+        analyse(shuffled, 9998)
+
+
+def test_an_indefinite_matrix_is_refused():
+    with pytest.raises(np.linalg.LinAlgError):
+        factor_of(sparse.eye_array(9) + path(9) + path(9).T)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pymc_pcn.bases.field_map import FieldMap, Term
+from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.bases.stages import Gather, Product, Scale, Sparse
+from pymc_pcn.bases.terms import Term
 from pymc_pcn.kernels.transport import transport
 from pymc_pcn.references import choice
 from pymc_pcn.references.measure import ReferenceMeasure

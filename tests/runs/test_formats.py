@@ -82,10 +82,8 @@ def test_scratch_state_of_another_release_costs_tuning_but_no_draw(tmp_path, mon
     assert (idata.sample_stats["n_active"] > 0).all()
 
 
-def test_a_default_step_takes_the_variables_that_it_took_then(tmp_path, monkeypatch):
-    """As if a later release had learnt to move the walk too."""
+def test_a_default_step_takes_the_variables_that_it_took_then(tmp_path):
     folder = unpacked(1, "walk_left_to_nuts", tmp_path)
-    monkeypatch.setattr("pymc_pcn.graph.partition.MAX_HYPER", 30)
     arguments = stored_runs.arguments("walk_left_to_nuts")
     assert "walk" in arguments["step"].var_names
     idata = pcn.sample(2 * DRAWS, checkpoint=folder, **arguments)

@@ -1,0 +1,39 @@
+"""One summand of a field map."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_pcn.bases.stages import Scale, Stage
+
+
+class Term(NamedTuple):
+    """``field[outputs] += stages(scale * coeffs[inputs])``."""
+
+    inputs: slice
+    scale: np.ndarray | float = 1.0
+    stages: tuple[Stage, ...] = ()
+    outputs: slice = slice(None)
+
+    @property
+    def size(self) -> int:
+        return self.inputs.stop - self.inputs.start
+
+    def then(self, stage: Stage) -> Term:
+        # Scalings move to the front where they can, so that a hyperparameter which only
+        # rescales modes leaves the costly stages, and what is cached about them, as they are.
+        if isinstance(stage, Scale) and (stage.factors.size == 1 or not self.stages):
+            return Term(self.inputs, self.scale * stage.factors, self.stages)
+        return Term(self.inputs, self.scale, stage.after(self.stages))
+
+    def forward(self, rows: np.ndarray) -> np.ndarray:
+        for stage in self.stages:
+            rows = stage.apply(rows)
+        return rows
+
+    def backward(self, rows: np.ndarray) -> np.ndarray:
+        for stage in reversed(self.stages):
+            rows = stage.adjoint(rows)
+        return rows

@@ -1,0 +1,83 @@
+"""Declare a Gaussian Markov random field in a PyMC model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+from pymc_pcn.bases.pencil import Pencil
+from pymc_pcn.bases.symbolic import evaluate, is_constant
+from pymc_pcn.bases.whittle import WhittlePencil
+from pymc_pcn.graph.gaussians.gmrf_rv import Pinned
+from pymc_pcn.priors.kl_prior import as_dims, as_mean, require_unused
+from pymc_pcn.priors.precisions import as_precision, parts_of
+
+SINGULAR = 1e-13  # a squared pivot below this share of its diagonal entry is rounding
+
+
+def GMRF(
+    name: str,
+    precision: Any,
+    *,
+    mean: ArrayLike | TensorVariable = 0.0,
+    dims: str | Sequence[str] | None = None,
+) -> TensorVariable:
+    """Add a Gaussian field with a sparse precision to the current model.
+
+    It is an ordinary free variable, with a normalised log-density, a gradient and prior draws, so
+    NUTS and the predictive samplers accept it too. Constraints hold exactly, through a transform.
+
+    Parameters
+    ----------
+    name
+        Name of the field.
+    precision
+        A positive definite SciPy matrix; a list of ``(weight, matrix)`` pairs to add up, whose
+        weights may be random; an `SPDE`, `Besag` or `RandomWalk`; or one of those three's
+        ``kron(other)``, for a field with two axes.
+    mean
+        A scalar, an array that broadcasts to the field, or an expression of other variables.
+        Constraints apply to the field less its mean.
+    dims
+        One name for each axis of the field.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     u = GMRF("u", Besag(W, sigma=pm.HalfNormal("sigma")))
+    ...     pm.Poisson("y", expected * pm.math.exp(pm.Normal("b") + u), observed=cases)
+    """
+    model = pm.modelcontext(None)
+    lattice, (scale, weights) = parts_of(as_precision(precision))
+    offset = pt.specify_shape(
+        pt.broadcast_to(as_mean(mean, lattice.shape), lattice.shape), lattice.shape
+    )
+    names = as_dims(model, name, dims, lattice.shape)
+    require_unused(model, name)
+    lattice.pencil.require_memory()
+    _require_definite(lattice.pencil, weights, name)
+    transform = None if lattice.null.is_trivial else Pinned(lattice)
+    field = lattice.variable(offset, scale, weights)
+    return model.register_rv(field, name, dims=names, default_transform=transform)
+
+
+def _require_definite(pencil: Pencil, weights: TensorVariable, name: str) -> None:
+    """Where the weights are random, only a step can tell, at its starting point."""
+    if not is_constant(weights) or isinstance(pencil, WhittlePencil):
+        return
+    values = evaluate(weights)
+    diagonal = values @ [matrix.diagonal() for matrix in pencil.matrices]
+    try:
+        is_definite = bool(np.all(pencil.factor(values).pivots ** 2 > SINGULAR * diagonal))
+    except np.linalg.LinAlgError:
+        is_definite = False
+    if not is_definite:
+        raise ValueError(
+            f"The precision of {name!r} is not positive definite. Check its signs. If it is "
+            "singular, as a graph's Laplacian is, use Besag or RandomWalk, or add a small multiple "
+            "of the identity."
+        )
