@@ -30,7 +30,8 @@ class Auditor:
     def review(self, values: Point, chain: Chain, before: int, after: int) -> int:
         """Look at what took `chain` from one count of tuning draws to another. Returns solves."""
         here, self.target.density.n_solves = chain.here(), 0
-        require_no_drift(self.target, chain.state.position.coeffs)
+        if after > AUDITED_DRAWS[0]:  # by when a far start is forgotten
+            require_no_drift(self.target, chain.state.position.coeffs)
         if self.is_due or any(before < draw <= after for draw in AUDITED_DRAWS):
             self.is_due = False
             self.check(values, here)

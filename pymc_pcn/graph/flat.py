@@ -14,7 +14,7 @@ from pymc_pcn.problem.likelihood import Infeasible
 MARGIN = 1000.0
 JOINT_MARGIN = 10.0  # the same, over their joint reach
 FARTHEST = 4.0**24
-MAX_JOINT = 500  # flat coefficients, past which only each alone is tested
+MAX_TESTED = 500  # flat coefficients; of more, a sample is tested, each alone
 DRIFTED = 20.0  # widths of the stand-in: only a chain that nothing holds goes so far
 
 
@@ -44,10 +44,14 @@ def stand_in_widths(target: Target, point: Point) -> np.ndarray:
     if not np.isfinite(potential(start)):
         return np.full(flat.size, MARGIN)
     _require_data_on_each_part(target, point, lambda at: potential(target.whiten(at, context)))
-    reaches = np.array([_reach(potential, start, index, target) for index in flat])
+    reaches, stride = np.empty((flat.size, 2)), -(-flat.size // MAX_TESTED)
+    for span in target.spans:
+        own = np.flatnonzero((span.start <= flat) & (flat < span.stop))
+        if found := [_reach(potential, start, index, target) for index in flat[own[::stride]]]:
+            reaches[own] = found if stride == 1 else np.max(found, axis=0)
     local = np.sqrt(reaches.prod(axis=1))
     widths = np.maximum(MARGIN * local, 3 * reaches.max(axis=1))
-    if 1 < flat.size <= MAX_JOINT and graph.gradient is not None:
+    if 1 < flat.size <= MAX_TESTED and graph.gradient is not None:
         _require_full_rank(gradient, start, local, target)
         widths = np.maximum(widths, JOINT_MARGIN * _joint_reach(gradient, start, local, flat))
     return widths

@@ -65,7 +65,9 @@ class Survey:
 
         pairs = [(behind(self.gaussians[rv].spreads), self.sizes[rv]) for rv in gaussians]
         for node in nodes_of([*self.model.basic_RVs, *self.model.potentials]):
-            inputs = [self.parents.get(variable, frozenset()) for variable in node.inputs]
+            inputs = [
+                self.parents.get(variable, frozenset()) for variable in dict.fromkeys(node.inputs)
+            ]
             if _is_product(node.op):
                 pairs += [(a, largest(b)) for a, b in permutations(inputs, 2)]
             elif (

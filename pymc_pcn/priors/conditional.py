@@ -62,7 +62,7 @@ def conditional(
         return _interpolated(model, name, field, Xnew, mean, dims)
     if not hasattr(getattr(field, "tag", None), "basis"):
         raise TypeError(
-            "`field` must be the variable that KLPrior or GMRF returned, not its name, its "
+            "`field` must be a GMRF or the variable that KLPrior returned, not its name, its "
             "coefficients or an expression of it. For pm.gp.Latent or HSGP use their own "
             "gp.conditional."
         )

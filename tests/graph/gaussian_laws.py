@@ -13,6 +13,8 @@ from scipy import linalg, sparse
 import pymc_pcn as pcn
 from tests.harness import Case, weighted_moments
 
+MATRIX_BATCH = () if pm.__version__.startswith("5.") else (2,)  # PyMC 5 has no density for a batch
+
 
 class Law(NamedTuple):
     """x = mean + basis t, where t has the density exp(log_constant - tᵀ precision t / 2)."""
@@ -195,6 +197,10 @@ PRIORS = {
         lambda s: pm.MvNormal("x", np.full(32, 0.5), tau=BAND / s + (1 - s / 2) * np.eye(32)),
         lambda s: by_precision(0.5, BAND / s + (1 - s / 2) * np.eye(32)),
     ),
+    "tau with two minus signs": (
+        lambda s: pm.MvNormal("x", np.zeros(32), tau=-s * pt.constant(-BAND - np.eye(32))),
+        lambda s: by_precision(0, s * (BAND + np.eye(32))),
+    ),
     "Kronecker": (
         lambda s: pm.KroneckerNormal("x", np.full(6, 0.5), covs=[s * A, B], shape=(2, 6)),
         lambda s: independent(*[by_covariance(0.5, np.kron(s * A, B))] * 2),
@@ -204,8 +210,8 @@ PRIORS = {
         lambda s: by_covariance(0.5, np.kron(A, B + s) + s**2 * np.eye(6)),
     ),
     "matrices": (
-        lambda s: pm.MatrixNormal("x", 0.5, rowcov=s * A, colcov=B, shape=(2, 2, 3)),
-        lambda s: independent(*[by_covariance(0.5, np.kron(s * A, B))] * 2),
+        lambda s: pm.MatrixNormal("x", 0.5, rowcov=s * A, colcov=B, shape=(*MATRIX_BATCH, 2, 3)),
+        lambda s: independent(*[by_covariance(0.5, np.kron(s * A, B))] * 2 ** len(MATRIX_BATCH)),
     ),
     "flat": (
         lambda s: pm.Deterministic(

@@ -211,6 +211,18 @@ def test_flat_coefficients_of_any_size():
     check(laws.Case(model, {"b": truth}), partial(pcn.PCN_MV, **PYTHON_ROUTE), draws=800, tune=110)
 
 
+def test_a_large_flat_field_with_a_potential_for_its_prior_and_a_far_start():
+    y = np.random.default_rng(0).normal(size=1200)
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=1200)
+        pm.Potential("smoothness", -2 * pt.sum((x[1:] - x[:-1]) ** 2))
+        pm.Normal("y", x, observed=y)
+    covariance = np.linalg.inv(4 * laws.differences(1200, 1) + np.eye(1200))
+    case = laws.Case(model, {"x": (covariance @ y, np.diag(covariance))})
+    step = partial(pcn.PCN_MV, substeps=1, **PYTHON_ROUTE)
+    check(case, step, draws=1000, tune=110, initvals={"x": np.full(1200, 1e6)})
+
+
 def test_a_step_that_proposes_from_the_prior_leaves_or_refuses_a_flat_one():
     model = model_of("flat", False)[0]
     assert pcn.PCN(model=model, **PYTHON_ROUTE).var_names == ("z",)

@@ -74,6 +74,8 @@ def scale_and_weights(summands: Summands) -> tuple[Pencil, TensorVariable, Tenso
     merged = [(weight, matrix) for weight, matrix in summands if not is_constant(weight)]
     if fixed := [_number(weight) * matrix for weight, matrix in summands if is_constant(weight)]:
         merged.append((1.0, sum(fixed)))
+    if len(merged) == 1 and not fixed and merged[0][1].trace() < 0:
+        merged = [(-weight, -matrix) for weight, matrix in merged]
     weights = pt.stack([pt.as_tensor(weight).astype("float64") for weight, _ in merged])
     pencil = Pencil([matrix for _, matrix in merged])
     if len(merged) > 1:
