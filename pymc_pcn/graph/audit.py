@@ -52,8 +52,9 @@ class Auditor:
     def check(self, values: Point, visit: Any, current: Visit | None = None) -> None:
         """Raise `Misread` if the densities differ at `visit`, unless it is far below `current`."""
         target, (hyper, context, at), solves, floor = self.target, visit, [], -np.inf
-        point = {**self.reader.point, **target.with_hyper(values, hyper)}
         with np.errstate(all="ignore"):
+            moved = context.values if context else target.hyper_space.put(values, hyper)
+            point = {**self.reader.point, **values, **{n: moved[n] for n in target.hyper_names}}
             if at is not None:
                 solves = self.reader.functions.solves(at.field, context.params, at.byproducts)
                 solves += target.solves(context)

@@ -24,6 +24,7 @@ from pymc_pcn.graph.distances import reuse_distances
 from pymc_pcn.graph.evaluator import Evaluator, Point, Solve
 from pymc_pcn.graph.gaussians.gaussian import Gaussian
 from pymc_pcn.graph.gaussians.kinds import free_variable, recognise
+from pymc_pcn.graph.hyper_space import HyperSpace
 from pymc_pcn.graph.potential import PotentialGraph
 from pymc_pcn.graph.rewrites import stabilised
 from pymc_pcn.graph.traversal import descendants, names_under, nodes_of, substitute, with_type_of
@@ -64,7 +65,8 @@ class Target:
         self.n_modes = self.spans[-1].stop
         flat = [g.flat + span.start for g, span in zip(self.gaussians, self.spans, strict=True)]
         self.flat = np.concatenate(flat)
-        self.hyper_names = [model.rvs_to_values[rv].name for rv in hyper]
+        self.hyper_space = HyperSpace(model, hyper, point)
+        self.hyper_names = self.hyper_space.names
         coeffs = [
             pt.tensor(f"whitened {value.name}", dtype=value.dtype, shape=value.type.shape)
             for value in self._values
@@ -177,23 +179,16 @@ class Target:
             field_map = self._assembler.field_map(assembly)
             if not np.isfinite(field_map.offset).all():
                 raise Infeasible("the field is not finite")
-        plain = field_map, flatten(hoisted), self.hyper_of(point), float(read(self._log_prior))
+        hyper = self.hyper_space.of(point)
+        log_prior = float(read(self._log_prior)) + self.hyper_space.log_jacobian(hyper)
+        plain = field_map, flatten(hoisted), hyper, log_prior
         nested = dict(previous.nested) if previous else {}
         return GraphContext(
             *plain, values=point, evaluation=evaluation, assembly=assembly, nested=nested
         )
 
-    def hyper_of(self, point: Point) -> np.ndarray:
-        return flatten([point[name] for name in self.hyper_names])
-
-    def with_hyper(self, point: Point, hyper: np.ndarray) -> Point:
-        old = [point[name] for name in self.hyper_names]
-        parts = zip(old, consecutive([value.size for value in old]), strict=True)
-        new = [hyper[span].reshape(value.shape).astype(value.dtype) for value, span in parts]
-        return {**point, **dict(zip(self.hyper_names, new, strict=True))}
-
     def move(self, hyper: np.ndarray, context: Any) -> Context:
-        return self.condition(self.with_hyper(context.values, hyper), context)
+        return self.condition(self.hyper_space.put(context.values, hyper), context)
 
     def _parameters(
         self, index: int, coeffs: np.ndarray, context: GraphContext
@@ -237,8 +232,8 @@ class Target:
         return {name: rows[0, ...] for name, rows in self.colour(coeffs[None], context).items()}
 
     def log_whitening(self, coeffs: np.ndarray, context: GraphContext) -> float:
-        """What the model's audited terms add to the step's own, which leave out the whitening."""
-        total = 0.0
+        """What the model's audited terms add to the step's own, which has other coordinates."""
+        total = -self.hyper_space.log_jacobian(context.hyper)
         for index, (gaussian, span) in enumerate(zip(self.gaussians, self.spans, strict=True)):
             own = coeffs[span].reshape(gaussian.shape), *self._parameters(index, coeffs, context)
             if gaussian.is_audited:

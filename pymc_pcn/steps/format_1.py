@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_pcn.engine.chain import Chain
 from pymc_pcn.engine.record import to_plain
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.eigen import Reference
+from pymc_pcn.steps.model_chain import ModelChain
 from pymc_pcn.tuning.online import Moments, OnlineLearner
 from pymc_pcn.tuning.schedule import Schedule
 from pymc_pcn.tuning.windowed import WindowedLearner
@@ -23,7 +23,8 @@ def _fields(saved: dict[str, Any] | None, *names: str) -> Any:
     return saved and {name: saved[name] for name in names}
 
 
-def migrate(saved: dict[str, Any], chain: Chain) -> dict[str, Any]:
+def migrate(saved: dict[str, Any], model_chain: ModelChain) -> dict[str, Any]:
+    chain = model_chain.engine
     tuner, at, hyper = saved["tuner"], saved["position"], saved["tuner"]["hyper"]
     quadratic = tuner["learner"].get("stand_in") or tuner["translated"]
     if queue := _fields(saved["queue"], "values", "stats", "taken"):
@@ -32,6 +33,7 @@ def migrate(saved: dict[str, Any], chain: Chain) -> dict[str, Any]:
             **queue["stats"],
         }
     is_final = saved["is_frozen"] and not chain.options.adapt_after_tuning
+    is_final &= not model_chain.target.hyper_space.rows  # its proposal was in other coordinates
     fits = at["coeffs"].size == chain.posterior.field_map.n_modes
     return {
         "values": saved["values"],

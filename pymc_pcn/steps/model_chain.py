@@ -100,7 +100,7 @@ class ModelChain:
             else:
                 position = posterior.locate(target.whiten(values, context), context)
         except Infeasible as error:
-            self._refuse(point, Visit(target.hyper_of(values)), error)
+            self._refuse(point, Visit(target.hyper_space.of(values)), error)
         visit = Visit(context.hyper, context, position)
         if not np.isfinite(position.potential):
             cause = f"the potential (minus the log-likelihood) is {position.potential}"

@@ -117,7 +117,7 @@ class FunctionSpaceStep(StepBase):
             self._chain = chain = self._new_chain(Reading((saved or {}).get("reading", 0)))
             if saved is not None:
                 with BLAS.single():
-                    chain.load(migrate(saved, chain.engine) if is_format_1(saved) else saved)
+                    chain.load(migrate(saved, chain) if is_format_1(saved) else saved)
         return self._chain
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:

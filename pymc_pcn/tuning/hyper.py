@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from pymc_pcn.numerics.compiling import compile_cached
+from pymc_pcn.tuning import axis_tails
 from pymc_pcn.tuning.mixing import autocorrelations, denoised
 from pymc_pcn.tuning.rows import Rows
 from pymc_pcn.tuning.step_size import StepSize
@@ -15,7 +16,7 @@ DEGREES_OF_FREEDOM = 5
 TARGET_ACCEPT = 0.3
 LONGEST_STRIDE = 5.0  # in posterior standard deviations, where the walk's step size is 1
 N_TRIES = 64  # more would follow the correction more closely, and take longer
-UNCORRECTED_SHARE = 0.1  # of independent draws: they reach, and leave, tails that it has missed
+TAIL_SHARE = 0.1  # of independent draws: more would leave a tail sooner, and be rejected more often
 SATURATION = 4.0  # in standard deviations: beyond it, the correction levels off
 DEEPEST = 5.0  # a deeper cut into the Student-t's tails would waste less, but could trap the chain
 MAX_CUBIC = 6  # with more hyperparameters, cubic terms are too many to learn
@@ -54,19 +55,20 @@ def _features(
 
 
 @compile_cached
-def _resample(log_t: np.ndarray, heights: np.ndarray, uniform: float) -> tuple[int, float]:
+def _resample(
+    log_t: np.ndarray, boosts: np.ndarray, tail_odds: np.ndarray, uniform: float
+) -> tuple[int, float]:
     """Multiple-try independence sampling (Liu, Liang and Wong, 2000). The chain is at the last."""
-    heights = np.maximum(np.minimum(heights, 0.0), -DEEPEST)
-    weights = np.exp(heights)
+    tails = tail_odds * (TAIL_SHARE / (1 - TAIL_SHARE))
+    weights = (boosts + tails) / (1 + tails)
     total, pick = weights[:-1].sum(), 0
     left = uniform * total - weights[0]
     while left > 0 and pick < weights.size - 2:
         pick += 1
         left -= weights[pick]
     weights[pick] = 0.0
-    return pick, log_t[-1] + heights[-1] - log_t[pick] - heights[pick] + np.log(
-        total / weights.sum()
-    )
+    odds = (boosts[-1] + tails[-1]) / (boosts[pick] + tails[pick]) * total / weights.sum()
+    return pick, log_t[-1] - log_t[pick] + np.log(odds)
 
 
 @dataclass(eq=False)
@@ -74,7 +76,8 @@ class HyperProposal:
     """A random walk, mixed with draws that are independent of the chain.
 
     Those are Student-t draws, resampled by the weight exp(correction), which brings them close to
-    the marginal posterior. The correction is a bounded polynomial, so the tails stay heavy.
+    the marginal posterior. The correction is a bounded polynomial, so the tails stay heavy. A share
+    of the draws, which it does not weigh, goes far along one axis.
     """
 
     mean: np.ndarray
@@ -85,25 +88,47 @@ class HyperProposal:
     ceiling: float = 0.0  # of the correction, lest it invent a peak where it has seen nothing
 
     @cached_property
+    def _spread(self) -> tuple[np.ndarray, np.ndarray]:
+        """The precision, and the standard deviations."""
+        inverse = np.linalg.inv(self.factor)
+        return inverse.T @ inverse, np.linalg.norm(self.factor, axis=1)
+
+    @cached_property
     def _shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        sds = np.linalg.norm(self.factor, axis=1)
-        standardisers = np.vstack([np.linalg.inv(self.factor), np.diag(1 / sds)])
+        standardisers = np.vstack([np.linalg.inv(self.factor), np.diag(1 / self._spread[1])])
         return self.mean, standardisers, _monomials(self.mean.size)
+
+    @cached_property
+    def _mean_boost(self) -> float:
+        """Roughly: it only sets the share of the tails."""
+        points = self.mean + self._student(8 * N_TRIES, np.random.default_rng(0))
+        return float(self._boosts(_features(points, *self._shape)[1]).mean())
+
+    def _student(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        spreads = np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (count, 1)))
+        return rng.standard_normal((count, self.mean.size)) @ self.factor.T * spreads
+
+    def _boosts(self, features: np.ndarray) -> np.ndarray:
+        if self.correction is None:
+            return np.ones(features.shape[1])
+        return np.exp(
+            np.maximum(np.minimum(self.correction @ features - self.ceiling, 0), -DEEPEST)
+        )
 
     def draw(self, values: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float, bool]:
         """New values, the proposal's part of the log ratio, and whether they are independent."""
         if rng.random() >= self.independent_share:
             noise = self.factor @ rng.standard_normal(values.size)
             return values + LONGEST_STRIDE * self.stride * noise, 0.0, False
-        correction = self.correction if rng.random() >= UNCORRECTED_SHARE else None
-        count = 1 if correction is None else N_TRIES
-        spreads = np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (count + 1, 1)))
-        points = self.mean + rng.standard_normal((count + 1, values.size)) @ self.factor.T * spreads
-        points[count] = values
-        log_t, features = _features(points, *self._shape)
-        heights = np.zeros(2) if correction is None else correction @ features
-        pick, log_ratio = _resample(log_t, heights - self.ceiling, rng.random())
-        return points[pick], log_ratio, True
+        count, (precision, sds) = 1 if self.correction is None else N_TRIES, self._spread
+        shifts = self._student(count + 1, rng)
+        axis_tails.replace_coordinates(shifts[: rng.binomial(count, TAIL_SHARE)], sds, rng)
+        shifts[count] = values - self.mean
+        odds = axis_tails.odds_over_student(shifts, precision, sds, float(DEGREES_OF_FREEDOM))
+        log_t, features = _features(self.mean + shifts, *self._shape)
+        boosts = self._boosts(features) / self._mean_boost
+        pick, log_ratio = _resample(log_t, boosts, odds, rng.random())
+        return self.mean + shifts[pick], log_ratio, True
 
     def corrected(self, old: np.ndarray, new: np.ndarray, gains: np.ndarray) -> "HyperProposal":
         """Regress the `gains` in log-density of past moves from `old` to `new`, a row each."""

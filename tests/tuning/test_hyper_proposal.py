@@ -41,4 +41,18 @@ def test_the_correction_raises_the_acceptance_rate():
     new = np.array([plain.draw(row, rng)[0] for row in old])
     draws, rate = run(plain.corrected(old, new, log_density(new) - log_density(old)))
     assert_moments(draws, *TRUTH)
-    assert rate > 0.9 > 0.8 > run(plain, 2000)[1]
+    assert rate > 0.85 > 0.8 > run(plain, 2000)[1]
+
+
+def test_a_chain_soon_leaves_the_tail_of_a_small_scale():
+    """The log of a half-normal variable, eight deviations down, beside five other variables."""
+
+    def log_tailed(x):
+        return x[0] - np.exp(2 * x[0]) / 2 - x[1:] @ x[1:] / 2
+
+    proposal = hyper.gaussian_proposal(np.r_[-0.3, np.zeros(5)], np.diag([0.5, *[1] * 5]), 1.0)
+    proposal.correction = np.zeros(len(hyper._monomials(6)))
+    rng, far = np.random.default_rng(0), np.r_[-6, np.ones(5)]
+    moves = [proposal.draw(far, rng) for _ in range(200)]
+    ratios = np.exp([ratio + log_tailed(new) - log_tailed(far) for new, ratio, _ in moves])
+    assert np.minimum(ratios, 1).mean() > 0.05
