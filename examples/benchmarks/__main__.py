@@ -15,10 +15,10 @@ from pathlib import Path
 from examples.benchmarks.measure import RESULTS
 
 SECTIONS = (
-    *("transition", "classification", "low_rank", "pines", "darcy", "loaloa"),
+    *("transition", "classification", "low_rank", "pines", "darcy"),
     *("mesh", "hyper_mesh", "sparse", "checkpointing"),
 )
-NEED_DATA = {"transition", "classification", "low_rank", "pines", "loaloa"}
+NEED_DATA = {"transition", "classification", "low_rank", "pines"}
 
 
 def replace_section(page: Path, name: str, text: str) -> None:
