@@ -41,7 +41,7 @@ def test_the_correction_raises_the_acceptance_rate():
     new = np.array([plain.draw(row, rng)[0] for row in old])
     draws, rate = run(plain.corrected(old, new, log_density(new) - log_density(old)))
     assert_moments(draws, *TRUTH)
-    assert rate > 0.85 > 0.8 > run(plain, 2000)[1]
+    assert rate > 0.9 > 0.8 > run(plain, 2000)[1]
 
 
 def test_a_chain_soon_leaves_the_tail_of_a_small_scale():
