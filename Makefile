@@ -28,7 +28,9 @@ benchmark: $(VENV)/installed-benchmark
 	$(BIN)/python -m pip install -q --no-deps cuqipy
 	$(BIN)/python -m examples.benchmarks --data "$(DATA)"
 
+# So does tinyDA.
 scoreboard: $(VENV)/installed-benchmark
+	$(BIN)/python -m pip install -q --no-deps tinyda
 	$(BIN)/python -m examples.scoreboard --data "$(DATA)"
 
 $(BIN)/python:

@@ -85,5 +85,5 @@ def sample(chain, draws=1500, tune=210):
     rng, posterior = np.random.default_rng(1), chain.posterior
     chain.start(posterior.locate(np.zeros(2), posterior.context), True, rng)
     advance(chain, tune, True, rng)
-    chain.end_tuning()
+    chain.end_tuning(rng)
     return advance(chain, draws, False, rng)

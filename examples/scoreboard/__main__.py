@@ -14,10 +14,11 @@ import numpy as np
 
 from examples.benchmarks.__main__ import replace_section
 from examples.benchmarks.measure import RESULTS, Result, isolated, number, table
-from examples.scoreboard import hyperparameters, markov, measure
+from examples.scoreboard import hyperparameters, markov, measure, solver_table
 
 TABLES = {"hyperparameters": hyperparameters.MODELS, "markov": markov.MODELS}
 MODELS = {model.__name__: table for table, models in TABLES.items() for model in models}
+SECTIONS = [*TABLES, "solvers"]
 PEER_MODELS = {"new_york_besag": "new_york"}  # the same posterior, as suits NUTS better
 HEADER = ["Model", "`auto()`", "Score", "After tuning", "nutpie", "Score", "After tuning"]
 HEADER += ["Ratio", "Gap"]
@@ -69,7 +70,7 @@ def row(name: str, data: Path, limit: float) -> list:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, metavar="DIR", required=True)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--tables", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--only", nargs="+", choices=MODELS, help="print these rows, write nothing")
     parser.add_argument("--limit", type=float, default=300, help="seconds that a peer may take")
     parser.add_argument("--resume", type=Path, metavar="DIR", help="keep and reuse results here")
@@ -82,7 +83,8 @@ def main() -> None:
     if args.only:
         print(table(HEADER, [row(name, args.data, args.limit) for name in args.only]))
     for name in () if args.only else args.tables:
-        text = table(HEADER, [row(model.__name__, args.data, args.limit) for model in TABLES[name]])
+        rows = [row(model.__name__, args.data, args.limit) for model in TABLES.get(name, ())]
+        text = solver_table.report(args.data) if name == "solvers" else table(HEADER, rows)
         print(text, flush=True)
         replace_section(Path(__file__).parents[2] / "docs" / "scoreboard.md", name, text)
 

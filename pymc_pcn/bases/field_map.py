@@ -101,6 +101,13 @@ class FieldMap:
             self._images = directions, self.apply(directions)
         return self._images[1]
 
+    def deviations(self) -> np.ndarray:
+        """The prior standard deviation of each value of the field: exact if dense."""
+        if self.is_dense:
+            return np.linalg.norm(self._matrix, axis=0)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (64, self.n_modes))
+        return np.sqrt(np.mean(self.apply(signs) ** 2, axis=0))
+
     def mode_variances(self) -> np.ndarray:
         """The squared norm of each mode's field: exact if dense, and estimated if not."""
         if self.is_dense:

@@ -17,6 +17,10 @@ SAMPLE_DIMS = ("chain", "draw")
 #: With fewer effective draws, a mode that has not mixed looks like one that the data inform.
 MIN_ESS = 30
 _STATS = ("beta", "potential", "n_active", "n_evals", "n_failed", "acceptance_rate")
+_SOLVER_STATS = (
+    *("chi_square", "n_observations", "n_coarse_evals"),
+    *("output_error", "solver_noise", "unexplored_error"),
+)
 
 #: The sample stats of one step, each shaped (chain, draw).
 Stats = dict[str, np.ndarray]
@@ -95,9 +99,7 @@ def step_stats(dataset: xr.Dataset | None) -> list[Stats]:
     So ``acceptance_rate`` is left out beside NUTS, except in a ZarrTrace, which keeps them apart.
     """
     dataset = xr.Dataset() if dataset is None else dataset
-    # A ZarrTrace puts "sampler_0__" and so on before the names of each step.
-    found = [str(key).removesuffix("n_active") for key in sorted(dataset.data_vars, key=str)]
-    prefixes = [prefix for prefix in found if all(prefix + name in dataset for name in _STATS)]
+    prefixes = _prefixes(dataset, _STATS)
     if not prefixes:
         raise ValueError(
             "The result has no sample stats from a pymc_pcn step. Sample with one, as in "
@@ -109,18 +111,33 @@ def step_stats(dataset: xr.Dataset | None) -> list[Stats]:
             "The sample stats need chain and draw dimensions, and at least one draw. Select with "
             "lists, as in idata.sel(chain=[0]), which keeps them."
         )
-    names, steps = _STATS[:-1] if "tree_depth" in dataset else _STATS, []
+    return _by_step(dataset, prefixes, _STATS[:-1] if "tree_depth" in dataset else _STATS)
+
+
+def solver_stats(dataset: xr.Dataset) -> list[Stats]:
+    """The further stats of each step that calls a solver."""
+    return _by_step(dataset, _prefixes(dataset, _SOLVER_STATS), _SOLVER_STATS)
+
+
+def _prefixes(dataset: xr.Dataset, names: tuple[str, ...]) -> list[str]:
+    """A ZarrTrace puts "sampler_0__" and so on before the names of each step."""
+    found = [str(key).removesuffix(names[0]) for key in sorted(dataset.data_vars, key=str)]
+    return [prefix for prefix in found if all(prefix + name in dataset for name in names)]
+
+
+def _by_step(dataset: xr.Dataset, prefixes: list[str], names: tuple[str, ...]) -> list[Stats]:
+    steps = []
     for prefix in prefixes:
         # Several steps that report one stat give it a last axis, with an entry for each step.
         arrays = {name: np.atleast_3d(dataset[prefix + name].to_numpy()) for name in names}
-        for i in range(arrays["n_active"].shape[2]):
+        for i in range(arrays[names[0]].shape[2]):
             steps.append({name: values[:, :, i] for name, values in arrays.items()})
     return steps
 
 
 def has_several_steps(dataset: xr.Dataset) -> bool:
     """Whether the sample stats show a step besides one of ours. Some Gibbs steps report none."""
-    ours = (*_STATS, "hyper_acceptance_rate", "tune", "in_warmup")
+    ours = (*_STATS, *_SOLVER_STATS, "hyper_acceptance_rate", "tune", "in_warmup")
     names = {str(key).removeprefix("sampler_0__"): v.ndim for key, v in dataset.data_vars.items()}
     return any(name not in ours or ndim > 2 for name, ndim in names.items())
 

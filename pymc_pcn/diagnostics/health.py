@@ -3,27 +3,19 @@
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_pcn.diagnostics import convergence, extract
+from pymc_pcn.diagnostics import convergence, extract, fit_checks
 from pymc_pcn.diagnostics.convergence import Unmixed
 from pymc_pcn.diagnostics.extract import SUFFIX, ModeSummary, Stats
+from pymc_pcn.diagnostics.finding import Finding, chains
 from pymc_pcn.steps.failures import NEGLIGIBLE_FAILURES
 
 MIN_DRAWS = 100
 MAX_TAIL = 50
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One problem. `kind` is for programs; the wording of the other two may change."""
-
-    kind: Literal["stuck", "failed_solves", "short_tuning", "slow_mixing", "truncated_basis"]
-    problem: str
-    remedy: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +35,7 @@ class HealthReport:
 
 
 def health(idata: Any) -> HealthReport:
-    """Look for stuck chains, failed solves, short tuning, slow mixing and a truncated basis.
+    """Look for stuck chains, local modes, trouble with a solver, slow mixing and a truncated basis.
 
     It reads the sample stats, and takes R-hat and ESS of every variable in the posterior: of a
     large one, at a spread of its elements. Draws on disk are read a block at a time.
@@ -81,7 +73,9 @@ def health(idata: Any) -> HealthReport:
     stuck = list(_stuck(steps, labels, firsts))
     findings = stuck + failures
     for stats, label in zip(steps, labels, strict=True):
-        findings += _short_tuning(stats, label)
+        findings += [*_short_tuning(stats, label), *fit_checks.different_levels(stats, label)]
+    for stats in extract.solver_stats(sample_stats.isel(draw=slice(n_draws))):
+        findings += [*fit_checks.large_misfit(stats), *fit_checks.unpredictable_solver(stats)]
     if "acceptance_rate" not in steps[0]:
         not_checked.append("acceptance rates, because PyMC stores those of NUTS under that name.")
     if stuck:
@@ -130,20 +124,16 @@ def _stuck(
         n_draws = still.shape[1] + 1
         runs = np.array([_longest_run(chain) + 1 for chain in still])
         # At an acceptance rate of 0.2, sixty rejections in a row are a one in a million event.
-        (chains,) = np.nonzero(runs >= max(60, n_draws // 20))
-        if chains.size:
+        (stuck,) = np.nonzero(runs >= max(60, n_draws // 20))
+        if stuck.size:
             yield Finding(
                 "stuck",
-                f"{_chains(chains)} stood still{label} for up to {runs.max():,} of {n_draws:,} "
+                f"{chains(stuck)} stood still{label} for up to {runs.max():,} of {n_draws:,} "
                 "draws in a row, so the draws do not represent the posterior.",
                 "Raise `tune`. If it persists, the reference is narrower than the posterior: raise "
                 "any `target_accept` for smaller steps, and drop any fixed `reference`.",
             )
             return
-
-
-def _chains(indices: np.ndarray) -> str:
-    return f"Chain{'s' if indices.size > 1 else ''} {', '.join(map(str, indices))}"
 
 
 def _failed_solves(stats: Stats, label: str) -> Iterator[Finding]:
@@ -163,8 +153,9 @@ def _short_tuning(stats: Stats, label: str) -> Iterator[Finding]:
     n_draws, signs = beta.shape[1], []
     start, end = potential[:, : max(n_draws // 50, 5)], potential[:, n_draws // 2 :]
     if (falling := start.mean(axis=1) - end.mean(axis=1) > 6 * end.std(axis=1) + 1).any():
-        chains = _chains(np.flatnonzero(falling)).lower()
-        signs.append(f"the likelihood of {chains} was still rising")
+        signs.append(
+            f"the likelihood of {chains(np.flatnonzero(falling)).lower()} was still rising"
+        )
     if "acceptance_rate" in stats:
         rates = stats["acceptance_rate"].mean(axis=1)
         if rates.min() < 0.08:

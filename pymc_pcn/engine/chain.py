@@ -1,17 +1,22 @@
 """One Markov chain on a posterior."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from pymc_pcn.engine.field_move import FieldMove, Turn
 from pymc_pcn.engine.hyper_move import Visit, visit
 from pymc_pcn.engine.options import Options
-from pymc_pcn.engine.strategy import images_are_cheap, make_plan
-from pymc_pcn.kernels.loop import Draws, batch_size, run
+from pymc_pcn.engine.restart import position_near
+from pymc_pcn.engine.scouting import scout, scouts_share
+from pymc_pcn.engine.strategy import make_plan
+from pymc_pcn.kernels.loop import Draws, batch_size
 from pymc_pcn.kernels.transition import Kernel, contraction
+from pymc_pcn.problem.likelihood import OutOfSolves
 from pymc_pcn.problem.posterior import Posterior
-from pymc_pcn.references.coordinates import Coordinates, Position, Scope
+from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.tuning.curvature import truncated
@@ -21,6 +26,7 @@ from pymc_pcn.tuning.step_size import StepSize
 from pymc_pcn.tuning.tuner import Calibration, Tuner
 
 Stats = dict[str, np.ndarray]
+MISMATCH_STATS = ("output_error", "solver_noise", "unexplored_error")
 
 
 @dataclass(eq=False)
@@ -28,6 +34,15 @@ class ChainState:
     position: Position
     tuned: Calibration
     tuner: Tuner | None  # None once nothing adapts
+
+
+class Outcome(NamedTuple):
+    """Draws, and the stats that they share."""
+
+    draws: Draws
+    beta: float
+    n_active: int
+    hyper_acceptance_rate: float = np.nan
 
 
 class Chain:
@@ -39,7 +54,10 @@ class Chain:
         self.kernel, self.options, self.posterior = kernel, options, posterior
         self.plan = make_plan(kernel, options, posterior)
         self.visits: list[Visit] = []  # some proposals behind the latest draws, for an audit
-        self._coordinates: tuple[tuple, Coordinates] | None = None
+
+    @cached_property
+    def _field_move(self) -> FieldMove:
+        return FieldMove(self.kernel, self.plan, self.options.is_defensive)
 
     def start(self, position: Position, is_tuning: bool, rng: np.random.Generator) -> None:
         options, posterior, hyper = self.options, self.posterior, self.posterior.context.hyper
@@ -51,16 +69,15 @@ class Chain:
             substeps if options.substeps == "auto" else int(options.substeps),
             HyperProposal(hyper.copy(), 0.5 * np.eye(hyper.size)) if hyper.size else None,
         )
-        learner = self.plan.learner.start(
-            Window(tuned.fit, self.plan, posterior, rng, position.coeffs)
-        )
+        learner = self.plan.learner.start(Window(tuned.fit, self.plan, posterior, rng, position))
         self.state = ChainState(position, tuned, Tuner(learner))
         if options.reference is not None and is_tuning:
             self._restart_near(options.reference.mean, rng)
 
-    def end_tuning(self) -> None:
+    @np.errstate(all="ignore")
+    def end_tuning(self, rng: np.random.Generator) -> None:
         if self.state.tuner is not None:
-            self.state.tuner.finish(self.state.tuned, self.posterior, self.plan)
+            self.state.tuner.finish(self.state.tuned, self._window(True, rng))
         if not self.options.adapt_after_tuning:
             self.state.tuner = None
 
@@ -69,8 +86,8 @@ class Chain:
         return Visit(context.hyper, context, self.state.position)
 
     def reference(self) -> ReferenceMeasure:
-        fit, posterior = self.state.tuned.fit, self.posterior
-        return fit.reference or fit.under(posterior.context, posterior) or self.plan.initial
+        fit = self.state.tuned.fit
+        return self._field_move.reference(fit, self.posterior, fit.is_dropped)
 
     def eigenpairs(self) -> Reference:
         """The reference in the form that users see."""
@@ -85,36 +102,113 @@ class Chain:
     def advance(self, is_tuning: bool, rng: np.random.Generator) -> tuple[np.ndarray, Stats]:
         """The coefficients of some draws, a row each, and their stats. θ is in the context."""
         tuned, tuner, posterior = self.state.tuned, self.state.tuner, self.posterior
-        # Substeps set the cost, so they stay as they are after tuning.
-        plan = self.plan if is_tuning or not tuner else replace(self.plan, substeps_range=None)
-        window = Window(tuned.fit, plan, posterior, rng, self.state.position.coeffs, is_tuning)
-        if tuner is not None and tuner.is_window_over:
-            context, restart = posterior.context, tuner.end_window(tuned, window)
-            if not (restart is not None and is_tuning and self._restart_near(restart, rng)):
-                posterior.context = context  # a search may have moved it
-        posterior.solves, self.visits = None if tuner is None else [], []
-        beta = tuned.step_size.beta
-        # Another step would make draws stale that were made ahead, and no solve may be wasted.
-        may_batch = not (posterior.is_conditional or posterior.is_expensive)
-        hyper_acceptance = np.nan
-        if tuned.hyper is None:
-            draws = self._move_field(self._batch() if may_batch else 1, tuned.substeps, rng)
+        budget, self.visits = self.options.tuning_solves if is_tuning else None, []
+        if budget is None or tuner is None:
+            shared = self._draw(is_tuning, rng)._asdict()
         else:
-            draws, hyper_acceptance = self._alternate(tuned.hyper, rng)
-        count, n_active = len(draws.coeffs), self.reference().n_active
-        if tuner is not None:
-            tuner.observe(draws, tuned, window)
+            shared = self._draw_within(budget, tuner, rng)._asdict()
+        draws = shared.pop("draws")
         draws.n_evals[0] += posterior.n_evals
-        posterior.n_evals = 0
+        if tuner is not None:
+            tuner.count_solves(int(draws.n_evals.sum()), budget)
+        if posterior.is_expensive:
+            shared |= dict(zip(MISMATCH_STATS, astuple(tuned.fit.mismatch), strict=True))
+            shared["n_coarse_evals"] = posterior.n_coarse_evals
+        posterior.n_evals = posterior.n_coarse_evals = 0
         return draws.coeffs, {
             "acceptance_rate": draws.acceptance,
-            "hyper_acceptance_rate": np.full(count, hyper_acceptance),
-            "beta": np.full(count, beta),
             "potential": draws.potentials,
-            "n_active": np.full(count, n_active),
             "n_evals": draws.n_evals,
             "n_failed": draws.n_failed,
+            **{name: np.full(len(draws.coeffs), value) for name, value in shared.items()},
         }
+
+    def _draw_within(self, budget: int, tuner: Tuner, rng: np.random.Generator) -> Outcome:
+        """A draw of tuning. Once the solves are spent, the chain stands still."""
+        posterior, pending = self.posterior, self.posterior.n_evals
+        posterior.solves_left = left = budget - tuner.n_solves - pending
+        try:
+            if left > 0 and not tuner.is_spent:
+                return self._draw(True, rng)
+        except OutOfSolves:
+            tuner.is_spent = True
+            posterior.n_evals = pending + left - int(posterior.solves_left)
+        finally:
+            posterior.solves_left = np.inf
+        return self._outcome(Draws.at(self.state.position, 0.0))
+
+    def _outcome(self, draws: Draws, hyper_acceptance: float = np.nan) -> Outcome:
+        beta = self.state.tuned.step_size.beta
+        return Outcome(draws, beta, self.reference().n_active, hyper_acceptance)
+
+    def _window(self, is_tuning: bool, rng: np.random.Generator) -> Window:
+        # Substeps set the cost, so they stay as they are after tuning.
+        plan = self.plan if is_tuning else replace(self.plan, substeps_range=None)
+        state = self.state
+        return Window(state.tuned.fit, plan, self.posterior, rng, state.position, is_tuning)
+
+    def _turn(self) -> Turn:
+        tuned, tuner = self.state.tuned, self.state.tuner
+        if tuner and tuner.contest and tuner.contest.is_rivals_turn(tuner.n_draws):
+            step_size, uses_prior = tuner.contest.step_size, not tuned.fit.is_dropped
+        else:
+            step_size, uses_prior = tuned.step_size, tuned.fit.is_dropped
+        return Turn(self.posterior, tuned, step_size, uses_prior, tuner is not None)
+
+    def _draw(self, is_tuning: bool, rng: np.random.Generator) -> Outcome:
+        tuned, tuner, posterior = self.state.tuned, self.state.tuner, self.posterior
+        if tuner is not None and tuner.is_window_over:
+            context = posterior.context
+            restart = tuner.end_window(tuned, self._window(is_tuning, rng))
+            if not (restart is not None and is_tuning and self._restart_near(restart, rng)):
+                posterior.context = context  # a search may have moved it
+        if tuner is not None and tuner.learner.is_searching:
+            best = tuner.search(tuned, self._window(is_tuning, rng))
+            if is_tuning:
+                return self._keep_up(best, tuner.learner.is_searching, rng)
+        posterior.solves, posterior.coarse_solves = (None, None) if tuner is None else ([], [])
+        turn, start = self._turn(), self.state.position
+        # Another step would make draws stale that were made ahead, and no solve may be wasted.
+        may_batch = not (posterior.is_conditional or posterior.is_expensive)
+        substeps = max(tuned.substeps - (self._scout(turn, rng) if is_tuning else 0), 1)
+        if tuned.hyper is None:
+            count = self._batch() if may_batch else 1
+            outcome = self._outcome(self._move_field(turn, count, substeps, rng))
+        else:
+            outcome = self._outcome(*self._alternate(turn, tuned.hyper, substeps, rng))
+        if tuned.fit.cheap is None:
+            self._field_move.steer(turn, outcome.draws)
+        if tuner is not None and not tuner.learner.is_searching:
+            if tuner.contest is not None:
+                tuner.contest.observe(start.field, outcome.draws, turn.uses_prior)
+            tuner.observe(outcome.draws, self._window(is_tuning, rng))
+        return outcome
+
+    def _scout(self, turn: Turn, rng: np.random.Generator) -> int:
+        """Give some of a draw's solves to the emulator's scout. Returns how many."""
+        cheap, tuner = turn.tuned.fit.cheap, self.state.tuner
+        if cheap is None or tuner is None or tuner.cheap is None:
+            return 0
+        count = rng.binomial(turn.tuned.substeps, scouts_share(cheap))
+        for _ in range(count):
+            scout(tuner.cheap, self._field_move.subchain(turn, rng), self.state.position)
+        tuner.cheap.observe(self._window(True, rng), is_scouts=True)
+        self.posterior.solves, self.posterior.coarse_solves = [], []
+        return count
+
+    def _keep_up(
+        self, best: np.ndarray | None, is_searching: bool, rng: np.random.Generator
+    ) -> Outcome:
+        """A draw beside a search: θ waits, and the chain follows, lest tuning end first."""
+        state, posterior, turn = self.state, self.posterior, self._turn()
+        if best is not None and not is_searching:
+            self._restart_near(best, rng)
+        elif best is not None:
+            found = posterior.locate(best, posterior.context)
+            state.position = found if np.isfinite(found.potential) else state.position
+        draws = self._field_move.plain(turn, state.position, 1, 1, rng)
+        state.position = draws.last()
+        return self._outcome(self._field_move.steer(turn, draws))
 
     def _batch(self) -> int:
         """How many draws to make at once, which shares the noise batch and Python's overhead."""
@@ -123,35 +217,11 @@ class Chain:
         count = max(batch_size(field_map.n_modes + field_map.size) // substeps, 1)
         return min(count, tuner.draws_until_update(substeps, self.plan)) if tuner else count
 
-    def _scope(self) -> Scope:
-        tuned = self.state.tuned
-        is_low_rank = tuned.fit.reference is None and tuned.fit.quadratic is not None
-        is_enough = is_low_rank and not tuned.needs_whole_gradient
-        if not self.kernel.uses_gradient:
-            return None
-        return "active" if is_enough and images_are_cheap(self.posterior.field_map) else "all"
-
-    def _current_coordinates(self) -> Coordinates:
-        posterior, reference = self.posterior, self.reference()
-        follows = getattr(self.state.tuned.fit.quadratic, "probe", None) is not None
-        is_final = self.state.tuner is None and not (posterior.basis_moves or follows)
-        key = reference, posterior.field_map, self._scope(), is_final
-        if self._coordinates is None or self._coordinates[0] != key:
-            if self.kernel.uses_spectrum:
-                reference = replace(self.plan.initial, directions=posterior.modes.rotation)
-            self._coordinates = key, reference.coordinates(*key[1:])
-        return self._coordinates[1]
-
-    def _move_field(self, n_draws: int, substeps: int, rng: np.random.Generator) -> Draws:
-        state, posterior, kernel = self.state, self.posterior, self.kernel
-        coordinates, context = self._current_coordinates(), posterior.context
-        spectrum = posterior.modes.spectrum if kernel.uses_spectrum else np.empty(0)
-        geometry, potential = coordinates.geometry(context.params, spectrum), posterior.potential_fn
-        sds = coordinates.sds if self.options.is_defensive else None
-        steps = state.tuned.step_size.draw(n_draws * substeps, sds, kernel.uses_path, rng)
-        draws = run(kernel, coordinates, geometry, potential, state.position, steps, substeps, rng)
-        draws.n_evals *= posterior.evals_per_call
-        state.position = draws.last()
+    def _move_field(
+        self, turn: Turn, n_draws: int, substeps: int, rng: np.random.Generator
+    ) -> Draws:
+        draws = self._field_move(turn, self.state.position, n_draws, substeps, rng)
+        self.state.position, context = draws.last(), self.posterior.context
         if draws.failure is not None:
             self.visits.append(Visit(context.hyper, context, draws.failure))
         return draws
@@ -171,7 +241,9 @@ class Chain:
         self.visits = [*(v for v in self.visits[-1:] if v.log_density == -np.inf), there]
         return probability, there.log_density == -np.inf
 
-    def _alternate(self, proposal: HyperProposal, rng: np.random.Generator) -> tuple[Draws, float]:
+    def _alternate(
+        self, turn: Turn, proposal: HyperProposal, substeps: int, rng: np.random.Generator
+    ) -> tuple[Draws, float]:
         """One draw, each substep of which moves the hyperparameters and then the field."""
         tuned, kernel, length = self.state.tuned, self.kernel, 1
         if self.plan.substeps_range is not None and kernel.uses_beta and not kernel.uses_path:
@@ -179,35 +251,15 @@ class Chain:
             rate = self.options.target_accept * contraction(tuned.step_size.beta)
             length = int(np.clip(1 / rate, 1, 1 if self.posterior.is_expensive else 8))
         outcomes, parts = [], []
-        for _ in range(tuned.substeps):
+        for _ in range(substeps):
             outcomes.append(self._move_hyper(proposal, rng))
-            parts.append(self._move_field(1, length, rng))
+            parts.append(self._move_field(turn, 1, length, rng))
         acceptance, n_failed = map(sum, zip(*outcomes, strict=True))
-        draw = parts.pop()
-        for part in parts:
-            draw.acceptance += part.acceptance
-            draw.n_evals += part.n_evals
-            draw.n_failed += part.n_failed
-        draw.acceptance /= tuned.substeps
+        draw = Draws.joined(parts)
         draw.n_failed += n_failed
-        draw.substeps *= tuned.substeps
-        return draw, acceptance / tuned.substeps
+        return draw, acceptance / substeps
 
     def _restart_near(self, mode: np.ndarray, rng: np.random.Generator) -> bool:
-        """Jump to a draw from the reference or, if that is far worse than it should be, to mode."""
-        posterior, reference = self.posterior, self.reference()
-        # The search for a sharp mode may have stopped short of the reference's mean.
-        centres = [posterior.locate(at, posterior.context) for at in (mode, reference.mean)]
-        centre = min(
-            centres,
-            key=lambda at: np.nan_to_num(at.potential + at.coeffs @ at.coeffs / 2, nan=np.inf),
-        )
-        mode, noise = centre.coeffs, rng.standard_normal(mode.size)
-        draw = posterior.locate(mode + reference.colour(noise) - reference.mean, posterior.context)
-        # Ψ at the draw less Ψ at the mode, which is zero if the reference is the posterior.
-        squares = draw.coeffs @ draw.coeffs - mode @ mode - noise @ noise
-        if -np.inf < draw.potential - centre.potential + squares / 2 < 50:
-            self.state.position = draw
-        elif np.isfinite(centre.potential):
-            self.state.position = centre
-        return self.state.position in (draw, centre)
+        found = position_near(mode, self.reference(), self.posterior, rng)
+        self.state.position = found or self.state.position
+        return found is not None

@@ -39,7 +39,7 @@ def visit(hyper: np.ndarray, here: Position, fit: Fit, posterior: Posterior) -> 
         return Visit(hyper), -np.inf
     coeffs, log_ratio = here.coeffs, 0.0
     # Beside a solver, a move that leaves the field where it is costs next to nothing.
-    if posterior.hyper_needs_solve or not posterior.is_expensive:
+    if (posterior.hyper_needs_solve or not posterior.is_expensive) and not fit.is_dropped:
         ends = fit.under(old, posterior), fit.under(new, posterior)
         coeffs, log_ratio = transport(coeffs, *ends)
     needs_solve = posterior.hyper_needs_solve or coeffs is not here.coeffs

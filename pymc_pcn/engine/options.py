@@ -28,6 +28,7 @@ class Options:
     adaptation: Adaptation | None = None
     schedule: Schedule | None = None
     reference: Reference | None = None
+    tuning_solves: int | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.beta, Real) and 0 < self.beta <= 1):
@@ -42,6 +43,11 @@ class Options:
             raise ValueError(
                 f"`finite_differences` is {self.finite_differences!r}. Give the number of leading "
                 "modes to differentiate along, an integer >= 1."
+            )
+        if self.tuning_solves is not None and not _is_count(self.tuning_solves):
+            raise ValueError(
+                f"`tuning_solves` is {self.tuning_solves!r}. Give the most solves that a chain may "
+                "spend on tuning, an integer >= 1."
             )
         if self.schedule is not None and not isinstance(self.schedule, Schedule):
             raise TypeError(f"`schedule` is {self.schedule!r}. Give Schedule(start, add, every).")
@@ -84,4 +90,5 @@ class Options:
             "adaptation": self.adaptation,
             "schedule": schedule,
             "reference": reference,
+            "tuning_solves": self.tuning_solves and int(self.tuning_solves),
         }

@@ -1,5 +1,7 @@
 """Choose what to learn and how hard to work, from the options and the problem's structure."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_pcn.bases.field_map import FieldMap
@@ -28,13 +30,26 @@ def make_plan(kernel: Kernel, options: Options, posterior: Posterior) -> Plan:
     if schedule is not None:
         schedule.check_order(n_modes)
     substeps = _substeps_range(kernel, posterior) if options.substeps == "auto" else None
-    may_fall_back = options.adaptation == "auto" and learner in (LowRankLearner, SurrogateLearner)
+    is_free, likelihood = (
+        options.adaptation == "auto" and options.fits_quadratic,
+        posterior.likelihood,
+    )
+    may_fall_back = is_free and learner is LowRankLearner and not likelihood.is_delayed
+    may_drop = (
+        is_free and likelihood.is_expensive and not (likelihood.gradient or likelihood.is_delayed)
+    )
+    if options.tuning_solves is not None and not likelihood.is_expensive:
+        raise ValueError(
+            "`tuning_solves` caps the calls of a solver, and the step's part of the model has "
+            "none. Leave it out, and shorten tuning with `tune`."
+        )
     fitting = _threshold(kernel, posterior), options.adaptation == "fisher", schedule
     initial, target = (
         options.reference or prior,
         options.target_accept if kernel.uses_beta else None,
     )
-    return Plan(learner, initial, *fitting, target, substeps, may_fall_back, kernel.uses_path)
+    plan = Plan(learner, initial, *fitting, target, substeps, may_fall_back, kernel.uses_path)
+    return replace(plan, may_drop=may_drop, tuning_solves=options.tuning_solves)
 
 
 def _choose_learner(options: Options, posterior: Posterior) -> type[Learner]:

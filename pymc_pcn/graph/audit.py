@@ -56,8 +56,7 @@ class Auditor:
             moved = context.values if context else target.hyper_space.put(values, hyper)
             point = {**self.reader.point, **values, **{n: moved[n] for n in target.hyper_names}}
             if at is not None:
-                solves = self.reader.functions.solves(at.field, context.params, at.byproducts)
-                solves += target.solves(context)
+                solves = self.reader.solves(at, context)
                 if any(
                     np.isnan(x).any()
                     for *_, y in solves

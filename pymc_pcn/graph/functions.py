@@ -12,14 +12,15 @@ import numba
 import numpy as np
 import pytensor
 from pytensor.compile.mode import get_mode
-from pytensor.graph import Op, Variable
+from pytensor.graph import Variable
 from pytensor.link.numba import NumbaLinker
 
 from pymc_pcn.compat.tensors import jitted
-from pymc_pcn.graph.evaluator import Evaluator, Solve
+from pymc_pcn.graph.interpret import interpreted
 from pymc_pcn.graph.logistic import use_logistic
 from pymc_pcn.graph.potential import PotentialGraph
 from pymc_pcn.graph.rewrites import STABLE, rewrite
+from pymc_pcn.graph.solvers import Solvers
 from pymc_pcn.numerics.threads import BLAS
 from pymc_pcn.problem.likelihood import Function, Infeasible, Likelihood
 from pymc_pcn.references.geometry import POTENTIAL_SIGNATURE, PotentialFn
@@ -48,14 +49,34 @@ class PotentialFunctions:
         found.n_outputs, found.is_expensive = graph.n_outputs, graph.calls_python
         if graph.gradient is not None:
             found.gradient = self._lazy([graph.value, graph.gradient], [(), size])
-        elif graph.solved and graph.partial_gradients is not None:
-            shapes = [(), size, graph.n_outputs]
-            found.partials = self._lazy([graph.value, *graph.partial_gradients], shapes)
+        self.solvers = Solvers(graph)
         if graph.solved:
-            found.solve = self._solve
+            self._add_solvers(found)
         if wants_numba and not (graph.calls_python or graph.is_literal):
             outputs = [graph.value, graph.gradient] if with_gradient else [graph.value]
             found.compiled = self._compile(outputs, mode or "NUMBA", for_numba)
+
+    def _add_solvers(self, found: Likelihood) -> None:
+        graph, solvers = self.graph, self.solvers
+        found.solve, found.solve_all = self._solve, solvers.solve_all
+        found.is_delayed = any(stage.has("is_delayed") for stage in solvers.stages)
+        if any(stage.has("coarse") for stage in solvers.stages):
+            found.solve_coarse = solvers.solve_coarse
+        if solvers.have_jacobians:
+            found.jacobian = solvers.jacobian
+        elif any(stage.has("jacobian") for stage in solvers.stages):
+            _log.warning(
+                "`jacobian` is not used: every black box needs one, and the way to its arguments "
+                "must be differentiable. Tuning takes finite differences."
+            )
+        if graph.partial_gradients is not None:
+            shapes = [(), graph.field_size, graph.n_outputs]
+            found.partials = self._lazy([graph.value, *graph.partial_gradients], shapes)
+        elif found.is_delayed:
+            raise ValueError(
+                "`coarse` needs a likelihood that is differentiable in the solver's outputs. Move "
+                "the operation that has no gradient inside the black box, or leave `coarse` out."
+            )
 
     def _compile(self, outputs: list[Variable], mode: Any, for_numba: bool) -> PotentialFn | None:
         try:
@@ -75,7 +96,7 @@ class PotentialFunctions:
 
     def _function(self, inputs: list[Variable], outputs: Sequence[Variable], mode: Any) -> Any:
         if mode is None:
-            return _interpreted(inputs, rewrite(outputs, *STABLE))
+            return interpreted(inputs, rewrite(outputs, *STABLE))
         keywords = {"mode": mode, "on_unused_input": "ignore", "trust_input": True}
         return pytensor.function(inputs, list(outputs), **keywords | self._kwargs)
 
@@ -107,40 +128,6 @@ class PotentialFunctions:
                 cause = getattr(node.op, "last_failure", "returned NaN")
                 self.last_failure = f"{node.op} {cause}" if cause else self.last_failure
         return outputs
-
-    @cached_property
-    def _solver_ends(self) -> list[tuple[Op, Callable[..., list[np.ndarray]], int]]:
-        nodes = [node for node in self.graph.solvers if set(node.outputs) <= set(self.graph.solved)]
-        ends = [self.graph.given_outputs([*node.inputs, *node.outputs]) for node in nodes]
-        functions = [_interpreted(self._inputs, graphs) for graphs in ends]
-        return [(n.op, f, len(n.inputs)) for n, f in zip(nodes, functions, strict=True)]
-
-    def solves(self, field: np.ndarray, params: np.ndarray, byproducts: np.ndarray) -> list[Solve]:
-        """What each solver was given and returned to make `byproducts`. Nothing is solved."""
-        outputs, found = byproducts[byproducts.size - self.graph.n_outputs :], []
-        for op, function, n_inputs in self._solver_ends:
-            values = function(field, params, outputs)
-            found.append(
-                (
-                    op,
-                    values[:n_inputs],
-                    values[n_inputs:] if len(values) > n_inputs + 1 else values[-1],
-                )
-            )
-        return found
-
-
-def _interpreted(
-    inputs: Sequence[Variable], outputs: Sequence[Variable]
-) -> Callable[..., list[np.ndarray]]:
-    """A function that NumPy runs, so that there is nothing to compile."""
-    evaluator, names = Evaluator(outputs), [variable.name for variable in inputs]
-
-    def evaluate(*arguments: np.ndarray) -> list[np.ndarray]:
-        values = evaluator(dict(zip(names, arguments, strict=True)))
-        return [evaluator.read(values, output) for output in outputs]
-
-    return evaluate
 
 
 def _call_from_python(

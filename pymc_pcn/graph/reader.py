@@ -9,14 +9,16 @@ from pytensor.graph import Variable
 
 from pymc_pcn.engine.options import Options
 from pymc_pcn.graph.cut import Reading
-from pymc_pcn.graph.evaluator import Point
+from pymc_pcn.graph.evaluator import Point, Solve
 from pymc_pcn.graph.flat import stand_in_widths
 from pymc_pcn.graph.functions import PotentialFunctions
+from pymc_pcn.graph.misfit import Misfit
 from pymc_pcn.graph.partition import Partition
 from pymc_pcn.graph.target import Target
 from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.references.coordinates import Position
 
 
 class NoGradient(ValueError):
@@ -56,16 +58,22 @@ class ModelReader:
         # A reference that follows a moving basis is factored, and its loop runs in Python.
         for_numba = not (target.field_inputs and options.fits_quadratic)
         self.functions = PotentialFunctions(target.graph, with_gradient, for_numba, compile_kwargs)
+        self.misfit = Misfit(model, target.density.terms) if target.graph.calls_python else None
         # The coefficients of a KLPrior are its modes, unless hyperparameters make it a factor.
         self._unaligned = [
             span
-            for rv, span in zip(split.block, target.spans, strict=True)
+            for rv, span in zip(split.moved[0], target.spans, strict=True)
             if target.field_inputs or target.data or not _is_kl_coefficients(model, rv)
         ]
 
     @property
     def is_resized(self) -> bool:
         return self._shapes != self.target.data_shapes()
+
+    def solves(self, at: Position, context: Any) -> list[Solve]:
+        """All that went into a position, inside Φ and outside it."""
+        inside = self.functions.solvers.solves(at.field, context.params, at.byproducts)
+        return inside + self.target.solves(context)
 
     def posterior(self) -> Posterior:
         """For one chain, with the data as they are now."""
@@ -98,7 +106,7 @@ def _read_target(
     readings, failure = [], None
     for values in (point, nearby):
         try:
-            readings.append((Target(model, split.block, split.hyper, values, reading), values))
+            readings.append((Target(model, *split.moved, values, reading), values))
         except Infeasible as error:
             failure = error
         if readings and not readings[-1][0].cut.n_not_finite:
@@ -111,7 +119,7 @@ def _read_target(
     target, values = min(readings, key=lambda reading: reading[0].cut.n_not_finite)
     if target.flat.size:
         widths = stand_in_widths(target, values)
-        target = Target(model, split.block, split.hyper, values, reading, widths)
+        target = Target(model, *split.moved, values, reading, widths)
     return target, values
 
 

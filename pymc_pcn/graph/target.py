@@ -24,6 +24,7 @@ from pymc_pcn.graph.distances import reuse_distances
 from pymc_pcn.graph.evaluator import Evaluator, Point, Solve
 from pymc_pcn.graph.gaussians.gaussian import Gaussian
 from pymc_pcn.graph.gaussians.kinds import free_variable, recognise
+from pymc_pcn.graph.gaussians.stand_in import StandIn
 from pymc_pcn.graph.hyper_space import HyperSpace
 from pymc_pcn.graph.potential import PotentialGraph
 from pymc_pcn.graph.rewrites import stabilised
@@ -65,6 +66,8 @@ class Target:
         self.n_modes = self.spans[-1].stop
         flat = [g.flat + span.start for g, span in zip(self.gaussians, self.spans, strict=True)]
         self.flat = np.concatenate(flat)
+        self.bulk = flatten([np.broadcast_to(g.bulk, g.size) for g in self.gaussians])
+        self.bulk[self.flat] = 0
         self.hyper_space = HyperSpace(model, hyper, point)
         self.hyper_names = self.hyper_space.names
         coeffs = [
@@ -130,7 +133,10 @@ class Target:
         if reading == Reading.LITERAL:
             terms = [*self.density.terms.values(), *(-g.log_density(*own) for g, own in pairs)]
         else:
-            terms = [term for rv, term in self.density.terms.items() if rv not in block]
+            replaced = [
+                rv for rv, g in zip(block, self.gaussians, strict=True) if not g.keeps_prior
+            ]
+            terms = [term for rv, term in self.density.terms.items() if rv not in replaced]
             terms += [term for gaussian, own in pairs for term in gaussian.remainders(*own)]
         graphs = [*terms, *given]
         for index in reversed(self._parents_first):
@@ -252,7 +258,8 @@ def _read_block(
     """`widths` are those of the flat coefficients, in order."""
     gaussians: list[Any] = []
     for rv in block:
-        gaussians.append(recognise(free := free_variable(model, rv, point)))
+        free = free_variable(model, rv, point)
+        gaussians.append(recognise(free) or StandIn.of(model, rv, point))
         if widths is not None and gaussians[-1].flat.size:
             own, widths = np.split(widths, [gaussians[-1].flat.size])
             gaussians[-1] = recognise(free._replace(widths=own))

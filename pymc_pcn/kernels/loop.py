@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -33,6 +33,27 @@ class Draws:
     n_failed: np.ndarray
     substeps: int
     failure: Position | None = None  # the latest proposal that failed
+
+    @classmethod
+    def at(cls, position: Position, acceptance: float, failure: Position | None = None) -> "Draws":
+        """One draw of one transition, whose evaluations are counted elsewhere."""
+        coeffs, field, potential, byproducts = (np.array([part]) for part in astuple(position))
+        counts = np.zeros(1, int), np.array([int(failure is not None)])
+        return cls(
+            coeffs, field, potential, byproducts, np.array([acceptance]), *counts, 1, failure
+        )
+
+    @classmethod
+    def joined(cls, parts: list["Draws"]) -> "Draws":
+        """The last of several single draws with as many substeps, and the work of them all."""
+        return replace(
+            parts[-1],
+            acceptance=sum((part.acceptance for part in parts[:-1]), parts[-1].acceptance)
+            / len(parts),
+            n_evals=np.sum([part.n_evals for part in parts], axis=0),
+            n_failed=np.sum([part.n_failed for part in parts], axis=0),
+            substeps=parts[-1].substeps * len(parts),
+        )
 
     def last(self) -> Position:
         coeffs, field = self.coeffs[-1].copy(), self.fields[-1].copy()

@@ -9,10 +9,15 @@ from pymc_pcn.references.geometry import PotentialFn
 
 # Called with the field, the context's `params`, and the outputs of the solvers.
 Function = Callable[[np.ndarray, np.ndarray, np.ndarray], Sequence]
+Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the first two to the third
 
 
 class Infeasible(ValueError):
     """There is no value at these inputs: a factorisation failed, for instance."""
+
+
+class OutOfSolves(Exception):
+    """The next solve would exceed the budget of tuning."""
 
 
 @dataclass(eq=False)
@@ -25,8 +30,12 @@ class Likelihood:
     value: Function  # [Φ]
     gradient: Function | None = None  # [Φ, ∇Φ]
     partials: Function | None = None  # [Φ, its gradients in the field and in the outputs]
-    solve: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda field, params: np.empty(0)
+    solve: Solver = lambda field, params: np.empty(0)
     n_outputs: int = 0
+    solve_all: Solver | None = None  # for rows of fields, perhaps at once
+    solve_coarse: Solver | None = None
+    is_delayed: bool = False  # whether a cheap model is to screen the proposals
+    jacobian: Callable[..., np.ndarray] | None = None  # of the outputs, with Φ's arguments
     compiled: PotentialFn | None = None  # by Numba, with ∇Φ if the chain's kernel uses it
     is_expensive: bool = False  # whether each evaluation runs a user's solver
     difference_step: float = 1e-6  # a relative step that suits the precision of Φ

@@ -8,11 +8,13 @@ import numpy as np
 
 from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.kernels.loop import Draws
-from pymc_pcn.problem.likelihood import Likelihood
+from pymc_pcn.problem.likelihood import Likelihood, OutOfSolves
 from pymc_pcn.problem.prior_modes import PriorModes
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.geometry import PotentialFn
 from pymc_pcn.references.quadratic import Probe
+
+Solved = tuple[np.ndarray, np.ndarray, float]
 
 
 @dataclass(eq=False)
@@ -43,9 +45,11 @@ class Posterior:
         self._first_field_map = self.context.field_map
         self.is_expensive = self.likelihood.is_expensive
         self.difference_step = self.likelihood.difference_step
-        self.n_evals, self.evals_per_call = 0, 1
+        self.n_evals, self.n_coarse_evals, self.evals_per_call = 0, 0, 1
+        self.solves_left = np.inf  # past which `OutOfSolves` is raised
         # While this is a list, each solve that a kernel makes adds its field, outputs and Φ.
-        self.solves: list[tuple[np.ndarray, np.ndarray, float]] | None = None
+        self.solves: list[Solved] | None = None
+        self.coarse_solves: list[Solved] | None = None
 
     @property
     def field_map(self) -> FieldMap:
@@ -56,13 +60,23 @@ class Posterior:
         return PriorModes.of(self._first_field_map, self.unaligned)
 
     @cached_property
+    def units(self) -> np.ndarray | None:
+        """Of a solver's inputs, in which to take differences: their prior deviations."""
+        if not self.is_expensive:
+            return None
+        field_map = self._first_field_map
+        units = np.maximum(field_map.deviations(), 1e-4 * np.abs(field_map.offset))
+        return np.where(units > 0, units, 1.0)
+
+    @cached_property
     def potential_fn(self) -> PotentialFn:
         """What a kernel calls."""
         plain = self.likelihood.compiled or self._solve_and_score
         if not self.n_differences:
             return plain
-        directions = self.modes.leading_fields(self._first_field_map, self.n_differences)[0]
-        self.evals_per_call, step = 1 + len(directions), max(1e-4, self.difference_step * 10)
+        directions, sds = self.modes.leading_fields(self._first_field_map, self.n_differences)
+        self.evals_per_call = 1 + len(directions)
+        step = max(1e-4, self.difference_step * 10) * sds[0] * np.abs(directions[0]).max()
 
         def with_differences(field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
             value, spare = plain(field, params, out[field.size :]), out[field.size :].copy()
@@ -73,7 +87,13 @@ class Posterior:
 
         return with_differences
 
+    def _spend(self, count: int) -> None:
+        if count > self.solves_left:
+            raise OutOfSolves
+        self.solves_left -= count
+
     def _solve_and_score(self, field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
+        self._spend(1)
         outputs = out[out.size - self.likelihood.n_outputs :] = self.likelihood.solve(field, params)
         value = self._score(field, params, out)
         if self.solves is not None and outputs.size and np.isfinite(value):
@@ -103,6 +123,7 @@ class Posterior:
         """The same coefficients in another context."""
         if needs_solve or self.n_differences:
             return self.locate(position.coeffs, context)
+        self._spend(not self.likelihood.n_outputs)
         byproducts = position.byproducts.copy()
         potential = self._score(position.field, context.params, byproducts)
         self.n_evals += not self.likelihood.n_outputs
@@ -110,8 +131,21 @@ class Posterior:
 
     def solve(self, field: np.ndarray) -> np.ndarray:
         """The outputs of the solvers, if any. This and what follows are for tuning."""
+        self._spend(1)
         self.n_evals += 1
         return self.likelihood.solve(field, self.context.params)
+
+    def solve_all(self, fields: np.ndarray, params: np.ndarray) -> np.ndarray:
+        self._spend(len(fields))
+        self.n_evals += len(fields)
+        if self.likelihood.solve_all is None:
+            return np.array([self.likelihood.solve(field, params) for field in fields])
+        return self.likelihood.solve_all(fields, params)
+
+    def solve_coarse(self, field: np.ndarray, params: np.ndarray) -> np.ndarray:
+        assert self.likelihood.solve_coarse is not None
+        self.n_coarse_evals += 1
+        return self.likelihood.solve_coarse(field, params)
 
     def potential(self, field: np.ndarray) -> float:
         room = np.empty(field.size * (self.with_gradient and not self.n_differences))
@@ -122,6 +156,7 @@ class Posterior:
     ) -> tuple[float, np.ndarray]:
         """Φ and ∇Φ, whether or not the kernel uses the gradient."""
         likelihood, params = self.likelihood, (context or self.context).params
+        self._spend(context is None)
         outputs = likelihood.solve(field, params)
         self.n_evals += context is None  # a context's own are part of its reference, a mere cache
         assert likelihood.gradient is not None

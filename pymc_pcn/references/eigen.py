@@ -19,7 +19,8 @@ class Reference(ReferenceMeasure):
     """A Gaussian approximation of the posterior of the whitened coefficients.
 
     The prior of those coefficients is N(0, I). The coefficients of a step's Gaussian variables
-    are flattened and joined in the order of ``step.vars``.
+    are flattened and joined in the order of ``step.vars``, followed by those of any other
+    inputs of a black box.
 
     Parameters
     ----------

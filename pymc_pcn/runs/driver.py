@@ -15,6 +15,7 @@ from pymc.util import get_state_from_generator
 
 from pymc_pcn.compat import step_methods
 from pymc_pcn.engine.options import Options
+from pymc_pcn.numerics.pools import as_executor
 from pymc_pcn.runs import arguments, executors
 from pymc_pcn.runs.checkpoint import Checkpoint, open_checkpoint
 from pymc_pcn.runs.draws import Column, make_columns
@@ -99,7 +100,7 @@ def sample(
     if not model.free_RVs:
         raise ValueError("The model has no free variables, so there is nothing to sample.")
     arguments.check_initvals(model, initvals)
-    executor = None if executor is None else executors.as_executor(executor)
+    executor = None if executor is None else as_executor(executor)
     if mp_ctx is None or isinstance(mp_ctx, str):
         mp_ctx = multiprocessing.get_context(mp_ctx)
     cores = cores or min(4, max((os.cpu_count() or 1) // 2, 1))

@@ -147,17 +147,6 @@ def _exit_with_parent() -> None:
         os._exit(1)
 
 
-def as_executor(executor: Any) -> futures.Executor:
-    if isinstance(executor, futures.Executor):
-        return executor
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    raise TypeError(
-        "`executor` must be a concurrent.futures.Executor or a dask.distributed.Client, not "
-        f"{type(executor).__name__}. For a Dask cluster, pass Client(cluster)."
-    )
-
-
 @dataclass
 class _Task:
     """A stretch of one chain. Running it twice gives the same draws."""

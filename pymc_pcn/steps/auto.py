@@ -6,8 +6,8 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_pcn.graph.partition import Survey
 from pymc_pcn.graph.reader import NoGradient
+from pymc_pcn.graph.survey import Survey
 from pymc_pcn.steps.inf_hmc import InfHMC
 from pymc_pcn.steps.pcn import PCN_MV
 
@@ -38,9 +38,9 @@ def auto(**keywords: Any) -> Any:
     if keywords.get("vars") is None and keywords.get("hyper") is None:
         tied = survey.tied_to(survey.suitable)
         n_tied = sum(survey.sizes[rv] for rv in tied)
-        if not survey.suitable:
+        if not (survey.suitable or survey.solver_inputs([])):
             return _leave_to_pymc(survey, "it has no Gaussian variable that pCN moves can take")
-        if n_tied <= MAX_TIED:
+        if survey.suitable and n_tied <= MAX_TIED:
             keywords["hyper"] = tied
         elif not survey.calls_solver:
             names = [rv.name for rv in tied]

@@ -61,6 +61,9 @@ class PriorStep(_Family):
     finite_differences : int, optional
         For a step that uses a gradient: replace it by forward differences along this many leading
         modes. The chain stays exact, and each evaluation costs that many more solves.
+    tuning_solves : int, optional
+        The most calls of a black box that a chain may spend on tuning. Once they are spent, it
+        stands still for the rest of ``tune``.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps. A ``mode`` other than Numba runs the transitions in Python.
     """
@@ -74,6 +77,7 @@ class PriorStep(_Family):
         substeps: Substeps = "auto",
         adapt_after_tuning: bool = False,
         finite_differences: int | None = None,
+        tuning_solves: int | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -81,7 +85,7 @@ class PriorStep(_Family):
         blocked: bool = True,
     ) -> None:
         given = substeps, adapt_after_tuning, finite_differences
-        options = self._options_of(beta, target_accept, *given)
+        options = self._options_of(beta, target_accept, *given, tuning_solves=tuning_solves)
         super().__init__(vars, [], options, model, rng, initial_point, compile_kwargs, blocked)
 
 
@@ -117,6 +121,7 @@ class AdaptiveStep(_Family):
         substeps: Substeps = "auto",
         adapt_after_tuning: bool = False,
         finite_differences: int | None = None,
+        tuning_solves: int | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,
@@ -126,7 +131,9 @@ class AdaptiveStep(_Family):
         if adaptation not in ADAPTATIONS:
             raise ValueError(f"`adaptation` is {adaptation!r}. Choose one of {ADAPTATIONS}.")
         given = substeps, adapt_after_tuning, finite_differences, adaptation, schedule
-        options = self._options_of(beta, target_accept, *given, deepcopy(reference))
+        options = self._options_of(
+            beta, target_accept, *given, deepcopy(reference), tuning_solves=tuning_solves
+        )
         super().__init__(vars, hyper, options, model, rng, initial_point, compile_kwargs, blocked)
 
     @property

@@ -21,6 +21,8 @@ from pymc_pcn.references.coordinates import Position
 
 _log = logging.getLogger("pymc.pcn")
 
+MISFIT_STATS = ("chi_square", "n_observations")
+
 
 @dataclass(eq=False)
 class Queue:
@@ -120,11 +122,12 @@ class ModelChain:
 
     def refill(self, is_tuning: bool, name: str, rng: np.random.Generator) -> None:
         """Make more draws. When tuning ends, those made ahead under it are dropped."""
+        spent = 0
         while self.n_tuned < self.n_owed:
-            spent = self._advance(True, rng).stats["n_evals"].sum()
-            self.engine.posterior.n_evals += int(spent)
+            spent += int(self._advance(True, rng).stats["n_evals"].sum())
+        self.engine.posterior.n_evals += spent
         if not (is_tuning or self.is_frozen):
-            self.engine.end_tuning()
+            self.engine.end_tuning(rng)
             self.is_frozen, tuned = True, self.engine.state.tuned
             if limits := self.engine.plan.substeps_range:
                 message = "%s: %d substeps for each draw (at most %d), beta = %.3g"
@@ -138,6 +141,12 @@ class ModelChain:
         before, self.n_tuned = self.n_tuned, self.n_tuned + is_tuning * len(coeffs)
         stats["n_evals"][0] += self.auditor.review(self.values, self.engine, before, self.n_tuned)
         block = self.target.colour(coeffs, self.context)
+        if self.reader.misfit is not None:
+            point = {**self.reader.point, **self.values, **{n: x[0, ...] for n, x in block.items()}}
+            found = self.reader.misfit(
+                point, self.reader.solves(self.engine.state.position, self.context)
+            )
+            stats |= {name: np.array([x]) for name, x in zip(MISFIT_STATS, found, strict=True)}
         return Queue(block | {name: value[None] for name, value in hyper.items()}, stats)
 
     def take(self, point: Point) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

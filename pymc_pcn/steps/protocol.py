@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,8 @@ import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
 
 from pymc_pcn.compat.step_base import StepBase
+from pymc_pcn.engine.chain import MISMATCH_STATS
+from pymc_pcn.engine.forecast import forecast
 from pymc_pcn.engine.options import Options
 from pymc_pcn.graph.affine import ShapesChanged
 from pymc_pcn.graph.audit import Misread, next_reading
@@ -27,6 +30,11 @@ from pymc_pcn.steps.start import start_chain
 
 _log = logging.getLogger("pymc.pcn")
 
+SOLVER_STATS: dict[str, tuple[type, list]] = {
+    **dict.fromkeys((*MISMATCH_STATS, "chi_square"), (np.float64, [])),
+    **dict.fromkeys(("n_coarse_evals", "n_observations"), (np.int64, [])),
+}
+
 
 class FunctionSpaceStep(StepBase):
     """A subclass names its kernel and its defaults."""
@@ -35,7 +43,7 @@ class FunctionSpaceStep(StepBase):
     default_beta: ClassVar[float] = 0.2
     default_target_accept: ClassVar[float]
 
-    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list]]] = {
+    stats_dtypes_shapes: dict[str, tuple[type, list]] = {  # noqa: RUF012
         **dict.fromkeys(
             ("acceptance_rate", "hyper_acceptance_rate", "beta", "potential"), (np.float64, [])
         ),
@@ -76,11 +84,17 @@ class FunctionSpaceStep(StepBase):
         self._chain: ModelChain | None = None
         self._saved: dict[str, Any] | None = None
         # Now, so that errors are prompt and forked workers inherit the compiled code.
-        self._announce(self._new_chain())
+        self._announce(chain := self._new_chain())
+        if chain.engine.posterior.is_expensive:
+            stats = self.stats_dtypes_shapes = self.stats_dtypes_shapes | SOLVER_STATS
+            self.stats_dtypes = [{name: dtype for name, (dtype, _) in stats.items()}]
 
-    def _options_of(self, beta: float | None, target: float | None, *others: Any) -> Options:
+    def _options_of(
+        self, beta: float | None, target: float | None, *others: Any, tuning_solves: int | None
+    ) -> Options:
         beta = self.default_beta if beta is None else beta
-        return Options(beta, self.default_target_accept if target is None else target, *others)
+        target = self.default_target_accept if target is None else target
+        return replace(Options(beta, target, *others), tuning_solves=tuning_solves)
 
     def _announce(self, chain: ModelChain) -> None:
         name, split, engine = type(self).__name__, self._split, chain.engine
@@ -89,6 +103,11 @@ class FunctionSpaceStep(StepBase):
             _log.info("%s: Gaussian block %s, hyper %s, left to PyMC %s", name, *groups)
         if self._options.adaptation == "auto":
             _log.info("%s: adaptation='auto' chose %s", name, engine.plan.learner.description)
+        if split.inputs:
+            names = [rv.name for rv in split.inputs]
+            _log.info("%s: a solver reads %s, so they move with the block", name, names)
+        if engine.posterior.is_expensive:
+            _log.info("%s: %s", name, forecast(engine))
         compiled = engine.posterior.likelihood.compiled
         if hasattr(compiled, "py_func"):
             compiled_loop(self.kernel.propose)

@@ -1,18 +1,50 @@
-"""Start a chain at PyMC's point or, if that is a default with no density, near it."""
+"""Start a chain at PyMC's point or, where that is only a default, somewhere better."""
 
 from contextlib import suppress
 
 import numpy as np
 import pymc as pm
 
+from pymc_pcn.engine.chain import Chain
 from pymc_pcn.graph.evaluator import Point
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.steps.model_chain import ModelChain
+from pymc_pcn.tuning.optimise import has_one_mode
 
 N_TRIES = 20
+N_HALVINGS = 8
+ABSURD = 1e6  # a start whose potential is this many times the default's may lead a search nowhere
 
 
 def start_chain(
+    chain: ModelChain, model: pm.Model, point: Point, is_tuning: bool, rng: np.random.Generator
+) -> None:
+    _start_feasibly(chain, model, point, is_tuning, rng)
+    engine, target, options = chain.engine, chain.target, chain.engine.options
+    if not (is_tuning and options.fits_quadratic and options.reference is None):
+        return
+    if not has_one_mode(engine.posterior, engine.state.position.coeffs, target.bulk):
+        names, spread = _left_at_default(model, point), target.bulk.copy()
+        for name, span in zip(target.block_names, target.spans, strict=True):
+            spread[span] *= name in names
+        _scatter(engine, spread, rng)
+
+
+@np.errstate(all="ignore")
+def _scatter(engine: Chain, spread: np.ndarray, rng: np.random.Generator) -> None:
+    """Go to a draw of the prior, so that chains can find different modes. No spread, no move."""
+    posterior, start = engine.posterior, engine.state.position
+    step = spread * rng.standard_normal(spread.size) - (spread > 0) * start.coeffs
+    limit = start.potential + ABSURD * (abs(start.potential) + 1)
+    n_spare = (engine.options.tuning_solves or np.inf) // posterior.evals_per_call // 2
+    for count in range(int(min(N_HALVINGS, n_spare)) if step.any() else 0):
+        found = posterior.locate(start.coeffs + step / 2**count, posterior.context)
+        if -np.inf < found.potential < limit and np.isfinite(found.byproducts).all():
+            engine.state.position = found
+            return
+
+
+def _start_feasibly(
     chain: ModelChain, model: pm.Model, point: Point, is_tuning: bool, rng: np.random.Generator
 ) -> None:
     try:

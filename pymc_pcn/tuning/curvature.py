@@ -44,8 +44,16 @@ def hessian_product(
     if largest == 0:
         return np.zeros_like(direction)
     step = posterior.difference_step * max(1.0, np.sqrt(np.abs(field).max())) / largest
+    if posterior.units is not None:
+        step = posterior.difference_step / np.abs(direction / posterior.units).max()
     product = (posterior.gradient(field + step * direction)[1] - gradient) / step
     return product if np.isfinite(product).all() else np.zeros_like(product)
+
+
+def diagonal_curvature(posterior: Posterior, field: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The diagonal of ∇²Φ, if that is all there is."""
+    units = np.ones(field.size) if posterior.units is None else posterior.units
+    return hessian_product(posterior, field, gradient, units) / units
 
 
 def fit_quadratic(
@@ -82,7 +90,8 @@ def is_pointwise(posterior: Posterior, field: np.ndarray, gradient: np.ndarray) 
     """
     index = np.arange(field.size)
     wobble = 1 + index * 0.6180339887498949 % 1  # equal moves could cancel in a difference
-    step = np.sqrt(posterior.difference_step) * wobble * np.maximum(np.abs(field), 1)
+    units = np.maximum(np.abs(field), 1) if posterior.units is None else posterior.units
+    step = np.sqrt(posterior.difference_step) * wobble * units
     for bit in range(max(field.size - 1, 0).bit_length()):
         is_moved = (index >> bit) % 2 == 1
         after = posterior.gradient(field + is_moved * step)[1]
@@ -94,7 +103,7 @@ def is_pointwise(posterior: Posterior, field: np.ndarray, gradient: np.ndarray) 
 def _pointwise_curvature(
     posterior: Posterior, fields: np.ndarray, gradients: np.ndarray
 ) -> np.ndarray:
-    diagonal = hessian_product(posterior, fields[-1], gradients[-1], np.ones(fields.shape[1]))
+    diagonal = diagonal_curvature(posterior, fields[-1], gradients[-1])
     if len(np.unique(fields[:, :8].sum(axis=1))) >= 8:
         # The slope of the gradient on the field averages the curvature, even across a kink.
         centred = fields - fields.mean(axis=0)

@@ -9,10 +9,22 @@ import numpy as np
 from pymc_pcn.kernels.loop import Draws
 from pymc_pcn.problem.posterior import Context, Posterior
 from pymc_pcn.references.choice import reference_of
+from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tuning.cheap_model import CheapModel
+from pymc_pcn.tuning.linearisation import Linearisation
 from pymc_pcn.tuning.schedule import Schedule
+
+
+@dataclass(eq=False)
+class Mismatch:
+    """How far the solvers' outputs are from those predicted, in units of the data's noise."""
+
+    total: float = np.nan
+    noise: float = np.nan  # what the solvers' own rounding, tolerance or jumps explain
+    unexplored: float = np.nan  # and what the directions with no differences do
 
 
 @dataclass(eq=False)
@@ -21,6 +33,9 @@ class Fit:
 
     reference: Reference | None = None
     quadratic: Quadratic | None = None
+    is_dropped: bool = False  # for the prior, which mixes better
+    cheap: CheapModel | None = None
+    mismatch: Mismatch = field(default_factory=Mismatch)
     _derived: list[tuple[Quadratic, Context, ReferenceMeasure]] = field(default_factory=list)
 
     def under(self, context: Context, posterior: Posterior) -> ReferenceMeasure | None:
@@ -55,6 +70,8 @@ class Plan:
     substeps_range: tuple[int, int] | None  # None if the user chose the substeps
     may_fall_back: bool  # to a diagonal reference
     uses_path: bool
+    may_drop: bool = False  # the reference, for the prior
+    tuning_solves: int | None = None
 
 
 @dataclass(eq=False)
@@ -65,10 +82,13 @@ class Window:
     plan: Plan
     posterior: Posterior
     rng: np.random.Generator
-    coeffs: np.ndarray  # of the chain
+    position: Position  # of the chain
     may_restart: bool = True  # that is no Markov move, so it ends with tuning
     n_draws: int = 0  # so far
     length: int = 1  # of this window, in draws
+
+    def __post_init__(self) -> None:
+        self.coeffs = self.position.coeffs  # where a search for the mode begins
 
 
 @dataclass(eq=False)
@@ -82,6 +102,20 @@ class Learner:
     @classmethod
     def start(cls, window: Window) -> Self:
         return cls()
+
+    @property
+    def is_searching(self) -> bool:
+        """Whether it has work for `search`. The windows wait for that."""
+        return False
+
+    @property
+    def linear(self) -> Linearisation | None:
+        """Its model of the solvers, if it has one."""
+        return None
+
+    def search(self, window: Window) -> np.ndarray | None:
+        """Do one draw's share. Returns the best coefficients so far, if there is a new fit."""
+        return None
 
     def observe(self, draws: Draws, window: Window) -> None:
         """See consecutive draws of a window."""

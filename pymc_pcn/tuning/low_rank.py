@@ -82,7 +82,11 @@ class LowRankLearner(Learner):
             misfit = candidate.misfit(fields, potentials)
         candidate = candidate.widened(misfit, current.n_informed)
         reference = reference_of(candidate, posterior.field_map)
-        if posterior.potential(posterior.field_map(reference.mean)) <= potentials.max() + 3:
+        # Paths on an emulator follow a curved posterior, whose mean need not lie on it.
+        if (
+            fit.cheap
+            or posterior.potential(posterior.field_map(reference.mean)) <= potentials.max() + 3
+        ):
             fit.quadratic = _with_probe(candidate, window)
         # A curvature λ that is left out adds λ² / 2 to the misfit. If the last ones that were
         # kept matter beside what the likelihood's shape adds anyway, the next ones will too.

@@ -13,7 +13,7 @@ MAX_ROWS = 1024
 
 
 @cache
-def _probes(size: int) -> np.ndarray:
+def probes(size: int) -> np.ndarray:
     # Steps of the golden ratio do not line up with the rows of a grid.
     return np.unique((np.arange(min(N_PROBES, size)) * 0.6180339887498949 % 1 * size).astype(int))
 
@@ -30,7 +30,7 @@ class Mixing:
 
     def observe(self, draws: Draws) -> None:
         for table, rows in ((self.fields, draws.fields), (self.coeffs, draws.coeffs)):
-            table.append(rows[:, _probes(rows.shape[1])])
+            table.append(rows[:, probes(rows.shape[1])])
             if self.n_draws % MAX_ROWS < len(rows):
                 table.keep_last(MAX_ROWS)
         self.n_draws += len(draws.coeffs)

@@ -9,9 +9,10 @@ from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.choice import cheapest, reference_of
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.references.sparse_cholesky import SparseCholesky
-from pymc_pcn.tuning.curvature import hessian_product, is_pointwise
+from pymc_pcn.tuning.curvature import diagonal_curvature, hessian_product, is_pointwise
 
 MAX_NEWTON_STEPS = 50
+MAX_SOLVES = 1000  # for products with the Hessian
 
 
 class _BudgetSpent(Exception):
@@ -27,13 +28,26 @@ def find_mode(posterior: Posterior, start: np.ndarray) -> np.ndarray:
     return _in_trust_region(posterior, start)
 
 
+@np.errstate(all="ignore")
+def has_one_mode(posterior: Posterior, coeffs: np.ndarray, spread: np.ndarray) -> bool:
+    """Whether Φ looks like a sum of convex terms, one a value, along a line through the prior."""
+    if posterior.is_expensive or posterior.likelihood.gradient is None:
+        return False
+    line = spread * np.random.default_rng(0).standard_normal(coeffs.size)
+    fields = posterior.field_map(coeffs + np.outer([-1, -0.3, -0.03, 0, 0.03, 0.3, 1], line))
+    gradients = np.array([posterior.gradient(field)[1] for field in fields])
+    rises = np.diff(gradients, axis=0) * np.sign(np.diff(fields, axis=0))
+    is_moved = np.abs(np.diff(fields, axis=0)) > 1e-9 * np.abs(fields[1:])
+    return not (is_moved & (rises < -1e-6 * np.abs(gradients[1:]) - 1e-9)).any()
+
+
 def _by_factorisation(posterior: Posterior, coeffs: np.ndarray) -> np.ndarray:
     """A Markov prior is too ill-conditioned for conjugate gradients, and cheap to factor."""
     field_map = posterior.field_map
     for _ in range(MAX_NEWTON_STEPS):
         field = field_map(coeffs)
         potential, gradient = posterior.gradient(field)
-        curvature = hessian_product(posterior, field, gradient, np.ones(field.size))
+        curvature = diagonal_curvature(posterior, field, gradient)
         quadratic = Quadratic(
             field, gradient, np.maximum(curvature, 0) ** 0.5, 0, SparseCholesky.name
         )
@@ -52,7 +66,7 @@ def _by_factorisation(posterior: Posterior, coeffs: np.ndarray) -> np.ndarray:
 
 def _in_trust_region(posterior: Posterior, start: np.ndarray) -> np.ndarray:
     field_map = posterior.field_map
-    budget = 1000 if posterior.is_expensive else 5000
+    budget = min(MAX_SOLVES, posterior.solves_left / 4) if posterior.is_expensive else 5000
     best = np.inf, start
     latest: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
@@ -79,7 +93,7 @@ def _in_trust_region(posterior: Posterior, start: np.ndarray) -> np.ndarray:
         product = hessian_product(posterior, latest[1], latest[2], field_map.apply(direction))
         return direction + field_map.adjoint(product)
 
-    options = {"gtol": 1e-3, "maxiter": 100, "initial_trust_radius": 3.0}
+    options = {"gtol": 1e-3, "maxiter": 400, "initial_trust_radius": 3.0}
     with contextlib.suppress(_BudgetSpent), np.errstate(all="ignore"):
         minimize(objective, start, jac=True, hessp=curvature, method="trust-ncg", options=options)
     return best[1]

@@ -13,6 +13,8 @@ MAX_KICKS = 32
 # A third of a turn, where a quarter gives independent draws: antithetic for the mean, at some
 # cost to the variance.
 TARGET_TURN = 2.1
+# Beside hyperparameters, which mix more slowly than the field's mean anyway and follow its squares.
+TURN_WITH_HYPER = 1.7
 
 
 @dataclass(eq=False)
@@ -38,10 +40,11 @@ class StepSize:
         """Let β move again, after the reference has changed."""
         self.count = max(self.count // 4, min(self.count, 100))
 
-    def update_path(self, correlation: float, acceptance: float) -> None:
+    def update_path(self, correlation: float, acceptance: float, has_hyper: bool) -> None:
         """Rescale the path, from the typical autocorrelation of one transition."""
         if_accepted = np.clip(1 - (1 - correlation) / max(acceptance, 0.1), -0.95, 0.95)
-        factor = np.clip(TARGET_TURN / np.arccos(if_accepted), 0.7, 1.5)
+        turn = TURN_WITH_HYPER if has_hyper else TARGET_TURN
+        factor = np.clip(turn / np.arccos(if_accepted), 0.7, 1.5)
         self.path = float(np.clip(self.path * factor, 1.0, 2 * np.pi))
 
     def draw(

@@ -10,6 +10,8 @@ from pymc_pcn.kernels.transition import contraction
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tuning.cheap_learner import CheapLearner
+from pymc_pcn.tuning.contest import Contest
 from pymc_pcn.tuning.hyper import HyperLearner, HyperProposal, gaussian_proposal
 from pymc_pcn.tuning.learner import Fit, Learner, Plan, Window
 from pymc_pcn.tuning.marginal_mode import find_marginal_mode
@@ -26,10 +28,13 @@ SHORT_STEP_BETA = 0.45  # below this, a path's gradient is worth its cost on all
 # The autocorrelation between draws at which substeps aim. Here a draw is worth two thirds of an
 # independent one, and thinning wastes under a fifth.
 TARGET = 0.2
+TARGET_WITH_SOLVER = 0.4  # here under a tenth is wasted, of solves that are all of the cost
 TARGET_WITH_HYPER = 0.3  # whose moves are too costly to waste as many
 TARGET_IN_TUNING = 0.65  # with them: enough to learn from, and cheaper than the draws
 RENEWALS = 4  # of the block in one draw, past which more cannot help
 POOR_BETA = 0.15  # a fitted reference that needs smaller steps is tried against a diagonal one
+CONTESTED_BETA = 0.4  # or, beside a solver, against the prior
+LAST_FIT = 0.85  # the share of a budget after which it comes
 
 
 @dataclass(eq=False)
@@ -74,6 +79,10 @@ class Tuner:
     uses_fallback: bool = False
     incumbent: Incumbent | None = None
     has_had_trial: bool = False
+    contest: Contest | None = None
+    cheap: CheapLearner | None = None
+    n_solves: int = 0
+    is_spent: bool = False  # whether the next solves would exceed the budget
 
     @property
     def _active(self) -> Learner:
@@ -87,16 +96,30 @@ class Tuner:
             transitions = 4 * TRANSITIONS_PER_UPDATE  # β has settled, and larger batches are faster
         return min(-(-transitions // substeps), window_around(self.n_draws)[1] - self.n_draws)
 
-    def observe(self, draws: Draws, tuned: Calibration, window: Window) -> None:
+    def observe(self, draws: Draws, window: Window) -> None:
         (start, end), count = window_around(self.n_draws), len(draws.coeffs)
         self.n_draws += count
         self.n_transitions += count * draws.substeps
         self.is_window_over, window.length = self.n_draws == end, end - start
-        if target := window.plan.target_accept:
-            tuned.step_size.update(draws.acceptance.sum() / count, target, count * draws.substeps)
         self.mixing.observe(draws)
         for learner in filter(None, dict.fromkeys([self._active, self.fallback])):
             learner.observe(draws, window)
+        if window.posterior.likelihood.is_delayed:
+            self.cheap = self.cheap or CheapLearner.start(self.learner.linear, window)
+            self.cheap.observe(window)
+
+    def search(self, tuned: Calibration, window: Window) -> np.ndarray | None:
+        """Let the learner search. Returns the best coefficients so far, if there is a new fit."""
+        best = self.learner.search(window)
+        if best is not None:
+            tuned.step_size, self.cheap = StepSize(max(tuned.step_size.beta, 0.7)), None
+        return best
+
+    def count_solves(self, count: int, budget: int | None) -> None:
+        """Near the end of a budget, close the window: the rest settles the step size."""
+        before, self.n_solves = self.n_solves, self.n_solves + count
+        if budget is not None and before < LAST_FIT * budget <= self.n_solves:
+            self.is_window_over = not self.learner.is_searching
 
     def end_window(self, tuned: Calibration, window: Window) -> np.ndarray | None:
         """Refit everything. Returns coefficients near which the chain should restart, if any."""
@@ -104,6 +127,7 @@ class Tuner:
         # A path loses energy in the directions that get no kicks, however small its steps are.
         if plan.uses_path and self.n_draws >= 50 and tuned.step_size.beta < SHORT_STEP_BETA:
             tuned.needs_whole_gradient = True
+        self._judge_contest(tuned, plan)
         if not self._hold_trial(tuned, window):
             self._tune_to_mixing(tuned, window.posterior, plan, is_final=False)
             restart = self._active.refit(window)
@@ -120,8 +144,12 @@ class Tuner:
         self.mixing, self.is_window_over = Mixing(), False
         return restart
 
-    def finish(self, tuned: Calibration, posterior: Posterior, plan: Plan) -> None:
+    def finish(self, tuned: Calibration, window: Window) -> None:
         """Use what the last, unfinished window has shown."""
+        posterior, plan = window.posterior, window.plan
+        self._judge_contest(tuned, plan)
+        if self.cheap is not None:
+            self.cheap.refit(window)
         is_enough = self.mixing.n_draws >= min(100, max(self.n_draws // 2, 20))
         if is_enough and not self._judge_trial(tuned):
             self._tune_to_mixing(tuned, posterior, plan, is_final=True)
@@ -155,7 +183,8 @@ class Tuner:
             return
         acceptance = mixing.acceptance / mixing.n_draws
         if plan.uses_path and not is_final and substeps == 1:
-            tuned.step_size.update_path(mixing.typical_correlation(), acceptance)
+            correlation = mixing.typical_correlation()
+            tuned.step_size.update_path(correlation, acceptance, tuned.hyper is not None)
         if plan.substeps_range is None:
             return
         (least, most), correlation = plan.substeps_range, mixing.slow_correlation()
@@ -164,7 +193,8 @@ class Tuner:
             renewal = acceptance * (1 if plan.uses_path else contraction(tuned.step_size.beta))
             most = min(most, max(least, 4, int(RENEWALS / max(renewal, 1e-6))))
         if tuned.hyper is None:
-            tuned.substeps = choose_substeps(substeps, correlation, TARGET, (least, most))
+            target = TARGET_WITH_SOLVER if posterior.is_expensive else TARGET
+            tuned.substeps = choose_substeps(substeps, correlation, target, (least, most))
             return
         correlation = max(correlation, self.hyper.correlation(mixing.n_draws, substeps))
         if is_final or self._active.needs_draws:
@@ -174,6 +204,15 @@ class Tuner:
         else:
             return
         tuned.substeps = choose_substeps(substeps, correlation, target, (least, most))
+
+    def _judge_contest(self, tuned: Calibration, plan: Plan) -> None:
+        fit, contest = tuned.fit, self.contest
+        if contest is None:
+            if plan.may_drop and self.n_draws >= 25 and tuned.step_size.beta < CONTESTED_BETA:
+                self.contest = Contest(StepSize(tuned.step_size.beta / 4))
+        elif contest.favours_prior(fit.is_dropped) != fit.is_dropped:
+            tuned.step_size, contest.step_size = contest.step_size, tuned.step_size
+            fit.is_dropped = not fit.is_dropped
 
     def _hold_trial(self, tuned: Calibration, window: Window) -> bool:
         """Advance the contest between references; say whether the incumbent has just returned."""

@@ -127,7 +127,11 @@ def test_a_failure_at_the_start_names_its_cause():
 
 @pytest.mark.parametrize(
     ("solve", "message"),
-    [(lambda f: f[:4], r"shape \(4,\), where \(10,\)"), (lambda f: None, "returned None")],
+    [
+        (lambda f: f[:4], r"shape \(4,\), where \(10,\)"),
+        (lambda f: None, "returned None"),
+        (lambda f: (f, f[0]), "For several arrays"),
+    ],
 )
 def test_a_wrong_output_is_named(solve, message):
     model = inversion(solve)
@@ -170,7 +174,11 @@ def test_a_users_own_op_is_treated_as_a_solver():
 
 
 @pytest.mark.parametrize(
-    "keywords", [{"fn": 3}, {"shape": 2.5}, {"shape": -1}, {"recoverable": ["oops"]}]
+    "keywords",
+    [
+        *({"fn": 3}, {"shape": 2.5}, {"shape": -1}, {"shape": [(2,), (0,)]}),
+        *({"recoverable": ["oops"]}, {"coarse": "auto"}, {"jacobian": np.eye(3)}, {"executor": 4}),
+    ],
 )
 def test_bad_arguments(keywords):
     with pytest.raises((TypeError, ValueError), match=next(iter(keywords))):

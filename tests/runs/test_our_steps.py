@@ -41,14 +41,16 @@ def mean_model():
     return model
 
 
-def solver_model(hook=lambda: None):
+def solver_model(hook=lambda: None, coarse=None):
     def solve(f):
         hook()
         return np.cumsum(np.exp(f))[::2]
 
     with pm.Model() as model:
         f = pcn.KLPrior("f", pcn.DenseBasis(pm.gp.cov.Matern32(1, ls=0.3), X))
-        pm.Normal("y", pcn.black_box(solve, shape=6)(f), 0.5, observed=np.arange(1.0, 12, 2))
+        pm.Normal(
+            "y", pcn.black_box(solve, 6, coarse=coarse)(f), 0.5, observed=np.arange(1.0, 12, 2)
+        )
     return model
 
 
@@ -107,6 +109,8 @@ def always_from_disk(sampler, chains, load, interval):
         (counts_model, pcn.AuxMarginal),
         (counts_model, pcn.InfHMC),
         (solver_model, pcn.PCN_MV),
+        (lambda: solver_model(coarse="learn"), lambda: pcn.PCN_MV(tuning_solves=150)),
+        (lambda: solver_model(coarse=lambda f: np.cumsum(np.exp(f[::2]))), pcn.PCN_MV),
         (hyper_model, pcn.PCN_MV),
         (mean_model, with_nuts),
     ],

@@ -106,8 +106,12 @@ class Normal(Gaussian):
 
     def remainders(self, coeffs: TensorVariable, *parameters: Any) -> list[TensorVariable]:
         if self.flat.size:
-            return [pt.sum(coeffs**2) / 2, self.size * LOG_ROOT_2PI + self.log_volume(*parameters)]
+            return self.divided_out(coeffs, *parameters)
         return [require(self._diagonal(parameters[1]) > 0)]
+
+    def divided_out(self, coeffs: TensorVariable, *parameters: Any) -> list[TensorVariable]:
+        """Minus `log_density`, with the part that reads no coefficient kept apart."""
+        return [pt.sum(coeffs**2) / 2, self.size * LOG_ROOT_2PI + self.log_volume(*parameters)]
 
     # These two run for every draw, so they skip the graph.
 

@@ -1,0 +1,30 @@
+"""What tuning will spend on a solver, in words."""
+
+from pymc_pcn.engine.chain import Chain
+from pymc_pcn.tuning import gauss_newton, optimise
+from pymc_pcn.tuning.low_rank import LowRankLearner
+from pymc_pcn.tuning.step_size import MAX_KICKS
+from pymc_pcn.tuning.surrogate import SurrogateLearner
+
+
+def forecast(chain: Chain) -> str:
+    options, plan, kernel, posterior = chain.options, chain.plan, chain.kernel, chain.posterior
+    if options.tuning_solves is not None:
+        return f"a chain spends at most {options.tuning_solves:,} solves on tuning"
+    each = MAX_KICKS if kernel.uses_path else max(kernel.n_uniforms - 1, 1)
+    each += bool(posterior.context.hyper.size and posterior.hyper_needs_solve)
+    substeps = plan.substeps_range[1] if plan.substeps_range else int(options.substeps)
+    substeps += posterior.likelihood.is_delayed  # for the scout
+    most = substeps * each * (1 + posterior.n_differences)
+    text = f"a chain spends up to {most:,} solves on each draw of tuning"
+    if plan.learner is SurrogateLearner:
+        text += (
+            f", and up to {gauss_newton.MAX_SOLVES:,} more on linearising the solver, "
+            f"{gauss_newton.SOLVES_PER_DRAW} a draw"
+        )
+    elif plan.learner is LowRankLearner:
+        text += (
+            f", about {optimise.MAX_SOLVES:,} more on finding the mode, and a few for each "
+            "informed direction at every refit"
+        )
+    return f"{text}; `tuning_solves` caps the total"

@@ -1,0 +1,44 @@
+"""Solves in tuning that only teach the emulator, at the points of a wider and bolder chain.
+
+An emulator that has not seen a tail of the posterior takes it for a wall. The true chain then
+seldom goes there, and stalls when it does. So a scout samples a flattened emulator, hardly
+corrected.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_pcn.engine.subchain import FULL_PATH, Subchain
+from pymc_pcn.references.coordinates import Position
+from pymc_pcn.tuning.cheap_learner import CheapLearner
+from pymc_pcn.tuning.cheap_model import CheapModel
+from pymc_pcn.tuning.linearisation import modelled
+
+HEAT = 2.0  # more would reach farther, and leave fewer points where the posterior is
+LENIENCE = 30.0  # by how much the true Φ may typically exceed the emulator's, where the scout goes
+TARGET_ACCEPT = 0.6
+MOST_SHARE, NEEDLESS = 0.75, 0.6  # of tuning's solves; none, once so many full paths are accepted
+
+
+def scouts_share(cheap: CheapModel) -> float:
+    return float(np.clip(2 * (NEEDLESS - cheap.full_acceptance), 0, MOST_SHARE))
+
+
+def scout(learner: CheapLearner, subchain: Subchain, chain: Position) -> None:
+    """One move, and one solve."""
+    posterior, rng, reach = subchain.posterior, subchain.rng, learner.scouts_reach
+    heated = modelled(posterior, subchain.cheap.emulator, HEAT)
+    at = heated.locate(chain.coeffs if learner.scout is None else learner.scout, posterior.context)
+    start = at.coeffs
+    for _ in range(2 * bool(np.isfinite(at.potential))):
+        at = replace(subchain, adapts=False).follow_paths(heated, at, FULL_PATH * reach.beta)
+    probability = 0.0
+    if not np.allclose(at.coeffs, start, rtol=0, atol=1e-10):
+        excess = posterior.locate(at.coeffs, posterior.context).potential - HEAT * at.potential
+        probability = float(np.nan_to_num(np.exp(-np.maximum(excess, 0) / LENIENCE)))
+    reach.update(probability, TARGET_ACCEPT, 1)
+    if rng.random() < probability:
+        learner.scout = at.coeffs
+    elif rng.random() < 0.1:
+        learner.scout = None  # lest it be stranded where the emulator is wrong all round

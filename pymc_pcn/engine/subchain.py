@@ -1,0 +1,126 @@
+"""One proposal from many cheap moves, corrected by one true solve.
+
+Hamiltonian paths run on the emulator. If there is a coarse solver, it corrects each few paths,
+and the true solver corrects a run of those.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_pcn.kernels import delayed_acceptance, hamiltonian
+from pymc_pcn.kernels.loop import run
+from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.problem.likelihood import Likelihood
+from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.references.coordinates import Coordinates, Position
+from pymc_pcn.tuning.cheap_model import CheapModel, CoarseSolve
+from pymc_pcn.tuning.linearisation import modelled
+
+PATHS = Kernel(hamiltonian.propose, uses_gradient=True, uses_path=True)
+N_PATHS = 3
+FULL_PATH = 5.0  # most of a turn, since a curved posterior is wider than its reference
+# Full paths go farthest even if few are accepted. The others creep out of where the emulator errs.
+FULL_SHARES = 0.25, 0.8  # where short paths do better, and where they do not
+FULL_SPAN = 12  # coarse solves at most, for one true solve
+RENEWALS = 2.5  # accepted full paths, past which more of them add little
+PATH_ACCEPT, REACH_ACCEPT, SPAN_ACCEPT = 0.75, 0.35, 0.45
+
+
+@dataclass(eq=False)
+class Subchain:
+    posterior: Posterior
+    cheap: CheapModel
+    coordinates: Coordinates  # in which the gradient acts on all modes
+    rng: np.random.Generator
+    adapts: bool
+
+    def __post_init__(self) -> None:
+        self.emulated = modelled(self.posterior, self.cheap.emulator)
+        self.failure: Position | None = None  # the proposal, if the true solver failed there
+
+    def move(self, here: Position) -> tuple[Position, float]:
+        """Returns the probability of acceptance too."""
+        posterior, cheap = self.posterior, self.cheap
+        if cheap.error is None:
+            there, probability = self._by_paths(here, posterior)
+            if posterior.likelihood.solve_coarse is None:
+                posterior.n_coarse_evals += self.emulated.n_evals
+            return there, probability or 0.0
+        coarse = self._coarse_posterior()
+        start = end = self._on_coarse(here, coarse)
+        full = min(RENEWALS / max(cheap.full_acceptance, 1e-3), FULL_SPAN)
+        for _ in range(max(math.ceil(full * cheap.span.beta), 2)):
+            end = self._by_paths(end, coarse)[0]
+        there, probability = self._correct(here, start, end, posterior)
+        if self.adapts and probability is not None:
+            cheap.span.update(probability, SPAN_ACCEPT, 1)
+        outputs = (start if there is here else end).byproducts
+        cheap.latest = CoarseSolve(there.field, posterior.context.params, outputs)
+        return there, probability or 0.0
+
+    def _by_paths(self, here: Position, target: Posterior) -> tuple[Position, float | None]:
+        emulated, cheap, rng = self.emulated, self.cheap, self.rng
+        start = emulated.locate(here.coeffs, emulated.context)
+        if not np.isfinite(start.potential):
+            return here, None
+        is_worth_it = cheap.full_acceptance > REACH_ACCEPT * cheap.reach.beta / 4
+        is_full = rng.random() < FULL_SHARES[int(is_worth_it)]
+        length = FULL_PATH * (1 if is_full else cheap.reach.beta * 0.1 ** rng.random())
+        end = self.follow_paths(emulated, start, length)
+        there, probability = self._correct(here, start, end, target)
+        if self.adapts and probability is not None:
+            if is_full:
+                cheap.full_acceptance += (probability - cheap.full_acceptance) / 100
+            else:
+                cheap.reach.update(probability, REACH_ACCEPT, 1)
+        return there, probability
+
+    def follow_paths(self, emulated: Posterior, start: Position, length: float) -> Position:
+        leap, rng = self.cheap.leap, self.rng
+        lengths = length * rng.uniform(0.25, 1.25, N_PATHS)
+        plans = [replace(leap, path=path).draw(1, None, True, rng) for path in lengths]
+        betas, n_kicks, widths = map(np.concatenate, zip(*plans, strict=True))
+        geometry = self.coordinates.geometry(emulated.context.params, np.empty(0))
+        potential, steps = emulated.potential_fn, (betas, n_kicks, widths)
+        draws = run(PATHS, self.coordinates, geometry, potential, start, steps, N_PATHS, rng)
+        emulated.n_evals += int(draws.n_evals[0])
+        # A path of one kick is shorter than the step size, so its success says nothing of that.
+        if self.adapts and (n_kicks.max() > 1 or draws.acceptance[0] < PATH_ACCEPT):
+            leap.update(draws.acceptance[0], PATH_ACCEPT, N_PATHS)
+        return draws.last()
+
+    def _correct(
+        self, here: Position, start: Position, end: Position, target: Posterior
+    ) -> tuple[Position, float | None]:
+        """A cheap chain went from `start`, which is `here`, to `end`. If it stayed, none is due."""
+        if np.abs(end.coeffs - start.coeffs).max() < 1e-10:
+            return here, None
+        there, probability = target.locate(end.coeffs, target.context), 0.0
+        potentials = [at.potential for at in (here, start, there, end)]
+        if np.isfinite(potentials).all():
+            probability = math.exp(min(delayed_acceptance.log_ratio(*potentials), 0.0))
+        elif target is self.posterior and not np.isfinite(there.potential):
+            self.failure = there
+        return there if self.rng.random() < probability else here, probability
+
+    def _coarse_posterior(self) -> Posterior:
+        posterior, true = self.posterior, self.posterior.likelihood
+
+        def value(field: np.ndarray, params: np.ndarray, outputs: np.ndarray) -> list:
+            return list(true.value(field, params, self.cheap.corrected(field, outputs)))
+
+        likelihood = Likelihood(value, solve=posterior.solve_coarse, n_outputs=true.n_outputs)
+        coarse = Posterior(likelihood, posterior.context)
+        coarse.solves = posterior.coarse_solves
+        return coarse
+
+    def _on_coarse(self, here: Position, coarse: Posterior) -> Position:
+        latest, context = self.cheap.latest, coarse.context
+        is_known = latest is not None and np.array_equal(latest.field, here.field)
+        if latest is not None and is_known and np.array_equal(latest.params, context.params):
+            outputs = latest.outputs
+        else:
+            outputs = self.posterior.solve_coarse(here.field, context.params)
+        return coarse.relocate(replace(here, byproducts=outputs), context, needs_solve=False)
