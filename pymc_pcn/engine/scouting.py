@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_pcn.engine.subchain import FULL_PATH, Subchain
+from pymc_pcn.engine.subchain import Subchain
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.tuning.cheap_learner import CheapLearner
 from pymc_pcn.tuning.cheap_model import CheapModel
@@ -18,6 +18,7 @@ from pymc_pcn.tuning.linearisation import modelled
 HEAT = 2.0  # more would reach farther, and leave fewer points where the posterior is
 LENIENCE = 30.0  # by how much the true Φ may typically exceed the emulator's, where the scout goes
 TARGET_ACCEPT = 0.6
+N_RUNS = 3  # of paths for each solve, since points that differ teach more
 MOST_SHARE, NEEDLESS = 0.75, 0.6  # of tuning's solves; none, once so many full paths are accepted
 
 
@@ -30,9 +31,9 @@ def scout(learner: CheapLearner, subchain: Subchain, chain: Position) -> None:
     posterior, rng, reach = subchain.posterior, subchain.rng, learner.scouts_reach
     heated = modelled(posterior, subchain.cheap.emulator, HEAT)
     at = heated.locate(chain.coeffs if learner.scout is None else learner.scout, posterior.context)
-    start = at.coeffs
-    for _ in range(2 * bool(np.isfinite(at.potential))):
-        at = replace(subchain, adapts=False).follow_paths(heated, at, FULL_PATH * reach.beta)
+    start, length = at.coeffs, subchain.cheap.full_path * reach.beta
+    for _ in range(N_RUNS if np.isfinite(at.potential) else 0):
+        at = replace(subchain, adapts=False).follow_paths(heated, at, length)
     probability = 0.0
     if not np.allclose(at.coeffs, start, rtol=0, atol=1e-10):
         excess = posterior.locate(at.coeffs, posterior.context).potential - HEAT * at.potential

@@ -1,6 +1,6 @@
 """One proposal from many cheap moves, corrected by one true solve.
 
-Hamiltonian paths run on the emulator. If there is a coarse solver, it corrects each few paths,
+Hamiltonian paths run on the emulator. If there is a coarse solver, it corrects each pair of paths,
 and the true solver corrects a run of those.
 """
 
@@ -15,12 +15,14 @@ from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.coordinates import Coordinates, Position
-from pymc_pcn.tuning.cheap_model import CheapModel, CoarseSolve
+from pymc_pcn.tuning.cheap_model import FULL_PATH, CheapModel, CoarseSolve
 from pymc_pcn.tuning.linearisation import modelled
 
 PATHS = Kernel(hamiltonian.propose, uses_gradient=True, uses_path=True)
-N_PATHS = 3
-FULL_PATH = 5.0  # most of a turn, since a curved posterior is wider than its reference
+N_PATHS = 2
+# A curved posterior is wider than its reference. So full paths grow until their ends are this far
+# apart, where 1 is independence, or until they take about so many kicks.
+RENEWAL, MOST_KICKS = 0.8, 40
 # Full paths go farthest even if few are accepted. The others creep out of where the emulator errs.
 FULL_SHARES = 0.25, 0.8  # where short paths do better, and where they do not
 FULL_SPAN = 12  # coarse solves at most, for one true solve
@@ -67,8 +69,12 @@ class Subchain:
             return here, None
         is_worth_it = cheap.full_acceptance > REACH_ACCEPT * cheap.reach.beta / 4
         is_full = rng.random() < FULL_SHARES[int(is_worth_it)]
-        length = FULL_PATH * (1 if is_full else cheap.reach.beta * 0.1 ** rng.random())
+        length = cheap.full_path if is_full else FULL_PATH * cheap.reach.beta * 0.1 ** rng.random()
         end = self.follow_paths(emulated, start, length)
+        if self.adapts and is_full:
+            shortfall = RENEWAL - min(cheap.emulator.separation(start.field, end.field), 2)
+            longest = MOST_KICKS * math.asin(cheap.leap.beta)
+            cheap.full_path = max(min(length * math.exp(shortfall / 20), longest), FULL_PATH)
         there, probability = self._correct(here, start, end, target)
         if self.adapts and probability is not None:
             if is_full:
@@ -80,8 +86,9 @@ class Subchain:
     def follow_paths(self, emulated: Posterior, start: Position, length: float) -> Position:
         leap, rng = self.cheap.leap, self.rng
         lengths = length * rng.uniform(0.25, 1.25, N_PATHS)
-        plans = [replace(leap, path=path).draw(1, None, True, rng) for path in lengths]
-        betas, n_kicks, widths = map(np.concatenate, zip(*plans, strict=True))
+        longest = math.asin(leap.beta) * rng.uniform(0.8, 1, N_PATHS)
+        n_kicks = np.minimum(np.ceil(lengths / longest), 1.5 * MOST_KICKS).astype(np.int64)
+        betas, widths = np.sin(np.minimum(lengths / n_kicks, longest)), np.ones(N_PATHS)
         geometry = self.coordinates.geometry(emulated.context.params, np.empty(0))
         potential, steps = emulated.potential_fn, (betas, n_kicks, widths)
         draws = run(PATHS, self.coordinates, geometry, potential, start, steps, N_PATHS, rng)

@@ -28,6 +28,15 @@ class Emulator:
     def _squares(self) -> np.ndarray:
         return np.sum(self.points**2, axis=1)
 
+    @cached_property
+    def _variance(self) -> float:
+        return float(self.points.var(axis=0).sum()) or 1.0
+
+    def separation(self, field: np.ndarray, other: np.ndarray) -> float:
+        """Their squared distance in the kernel's eyes, over that between two of its points."""
+        gap = self.linear.directions.coordinates(field - other) @ self.metric
+        return float(gap @ gap) / (2 * self._variance)
+
     def at(self, coordinates: np.ndarray) -> np.ndarray:
         kernel = matern(distances(coordinates @ self.metric, self.points))[0]
         features = np.hstack([kernel, self.monomials.at(coordinates)])

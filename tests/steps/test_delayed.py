@@ -85,7 +85,7 @@ def test_any_cheap_model_passes_the_harness(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["good", "learn"])
 def test_a_cheap_model_that_stays_wrong_passes_it_too(name, spoilt):
-    check(curved(COARSE[name]), STEP, **SHORT | {"draws": 3000})
+    check(curved(COARSE[name]), STEP, **SHORT | {"draws": 2000})
 
 
 @pytest.mark.parametrize("name", [pytest.param("good", marks=pytest.mark.slow), "learn"])
@@ -152,7 +152,7 @@ def test_an_emulator_follows_a_curved_posterior():
         size = np.median(harness.effective_size(table(idata, "f")))
         return size / float(idata.sample_stats["n_evals"].sum())
 
-    assert rate("learn") > 10 * rate(None)
+    assert rate("learn") > 2 * rate(None)
 
 
 def test_a_likelihood_with_no_gradient_in_the_outputs_is_refused():

@@ -167,7 +167,7 @@ def test_a_vjp_with_several_outputs_and_a_tiny_unit():
         parts = pcn.black_box(solve, [(10,), (10,)], vjp=vjp)(field(), pm.Normal("q", 0, 1e-8))
         pm.Normal("y", pm.math.concatenate(parts), NOISE, observed=Y)
     case = Case(model, {"f": in_units(1e-8).truth["f"]})
-    check(case, partial(pcn.InfHMC, substeps=1), draws=400, tune=60, least_ess=100)
+    check(case, partial(pcn.InfHMC, substeps=1), draws=400, tune=130, least_ess=100)
 
 
 def tuning_solves(model):
