@@ -1,7 +1,8 @@
 """One proposal from many cheap moves, corrected by one true solve.
 
 Hamiltonian paths run on the emulator. If there is a coarse solver, it corrects each pair of paths,
-and the true solver corrects a run of those.
+and the true solver corrects a run of those. The fewer such moves are accepted, the more often a
+single guided step takes their place.
 """
 
 import math
@@ -9,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_pcn.engine.guided import guided
 from pymc_pcn.kernels import delayed_acceptance, hamiltonian
-from pymc_pcn.kernels.loop import run
+from pymc_pcn.kernels.loop import Draws, Steps, run
 from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.posterior import Posterior
@@ -27,7 +29,8 @@ RENEWAL, MOST_KICKS = 0.8, 40
 FULL_SHARES = 0.25, 0.8  # where short paths do better, and where they do not
 FULL_SPAN = 12  # coarse solves at most, for one true solve
 RENEWALS = 2.5  # accepted full paths, past which more of them add little
-PATH_ACCEPT, REACH_ACCEPT, SPAN_ACCEPT = 0.75, 0.35, 0.45
+MOST_GUIDED = 0.7  # the share of single steps, which falls to none as long moves succeed
+PATH_ACCEPT, REACH_ACCEPT, SPAN_ACCEPT, KICK_ACCEPT = 0.75, 0.35, 0.45, 0.45
 
 
 @dataclass(eq=False)
@@ -45,6 +48,10 @@ class Subchain:
     def move(self, here: Position) -> tuple[Position, float]:
         """Returns the probability of acceptance too."""
         posterior, cheap = self.posterior, self.cheap
+        success = cheap.full_acceptance if cheap.error is None else cheap.span.acceptance
+        share = MOST_GUIDED * (1 - success / SPAN_ACCEPT)
+        if not posterior.with_gradient and self.rng.random() < share:
+            return self._by_one_kick(here)
         if cheap.error is None:
             there, probability = self._by_paths(here, posterior)
             if posterior.likelihood.solve_coarse is None:
@@ -61,6 +68,20 @@ class Subchain:
         outputs = (start if there is here else end).byproducts
         cheap.latest = CoarseSolve(there.field, posterior.context.params, outputs)
         return there, probability or 0.0
+
+    def _by_one_kick(self, here: Position) -> tuple[Position, float]:
+        step_size, rng = self.cheap.kick, self.rng
+        guide, start = guided(self.posterior, self.cheap.emulator, here)
+        draws = self._run(guide, start, step_size.draw(1, None, False, rng))
+        if self.adapts:
+            step_size.update(draws.acceptance[0], KICK_ACCEPT, 1)
+        self.failure, end = draws.failure, draws.last()
+        return replace(end, byproducts=end.byproducts[here.field.size :]), draws.acceptance[0]
+
+    def _run(self, target: Posterior, start: Position, steps: Steps) -> Draws:
+        geometry = self.coordinates.geometry(target.context.params, np.empty(0))
+        potential, count = target.potential_fn, steps[0].size
+        return run(PATHS, self.coordinates, geometry, potential, start, steps, count, self.rng)
 
     def _by_paths(self, here: Position, target: Posterior) -> tuple[Position, float | None]:
         emulated, cheap, rng = self.emulated, self.cheap, self.rng
@@ -89,9 +110,7 @@ class Subchain:
         longest = math.asin(leap.beta) * rng.uniform(0.8, 1, N_PATHS)
         n_kicks = np.minimum(np.ceil(lengths / longest), 1.5 * MOST_KICKS).astype(np.int64)
         betas, widths = np.sin(np.minimum(lengths / n_kicks, longest)), np.ones(N_PATHS)
-        geometry = self.coordinates.geometry(emulated.context.params, np.empty(0))
-        potential, steps = emulated.potential_fn, (betas, n_kicks, widths)
-        draws = run(PATHS, self.coordinates, geometry, potential, start, steps, N_PATHS, rng)
+        draws = self._run(emulated, start, (betas, n_kicks, widths))
         emulated.n_evals += int(draws.n_evals[0])
         # A path of one kick is shorter than the step size, so its success says nothing of that.
         if self.adapts and (n_kicks.max() > 1 or draws.acceptance[0] < PATH_ACCEPT):

@@ -86,9 +86,9 @@ class CheapLearner:
             self.base, inputs, (outputs - self.base.at(inputs)) * scales, window.rng
         )
         emulator = regression.emulator(self.base, outputs, scales)
-        fit.cheap = replace(fit.cheap or CheapModel(emulator), emulator=emulator)
-        fit.cheap.error, fit.cheap.trust = error, trust
-        for step_size in (fit.cheap.leap, fit.cheap.reach, fit.cheap.span, self.scouts_reach):
+        cheap = fit.cheap = fit.cheap or CheapModel(emulator)
+        cheap.emulator, cheap.error, cheap.trust = emulator, error, trust
+        for step_size in (cheap.leap, cheap.reach, cheap.span, cheap.kick, self.scouts_reach):
             step_size.reopen()
 
     def _fit_error(

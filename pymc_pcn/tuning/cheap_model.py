@@ -27,6 +27,7 @@ class CheapModel:
     leap: StepSize = field(default_factory=lambda: StepSize(0.3))  # between kicks on the emulator
     reach: StepSize = field(default_factory=lambda: StepSize(0.3))  # a short path over a full one
     span: StepSize = field(default_factory=lambda: StepSize(0.5))  # a coarse chain over a full one
+    kick: StepSize = field(default_factory=lambda: StepSize(0.3))  # of a guided step
     full_path: float = FULL_PATH
     full_acceptance: float = 0.3  # of full paths, recently
     latest: CoarseSolve | None = None  # at the chain's position, unless that has moved since

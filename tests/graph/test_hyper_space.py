@@ -38,6 +38,7 @@ def run():
     check(correlated_effects(), step, draws=1500, tune=210, least_ess=300)
 
 
+@pytest.mark.slow
 def test_correlated_effects_match_quadrature():
     run()
 

@@ -72,10 +72,7 @@ SHORT = {"draws": 1200, "tune": 150, "least_ess": 100}
 
 @pytest.mark.parametrize(
     "name",
-    [
-        name if name in ("failing", "learn") else pytest.param(name, marks=pytest.mark.slow)
-        for name in COARSE
-    ],
+    [name if name == "learn" else pytest.param(name, marks=pytest.mark.slow) for name in COARSE],
 )
 def test_any_cheap_model_passes_the_harness(name):
     stats = check(curved(COARSE[name]), STEP, **SHORT).sample_stats
@@ -104,6 +101,12 @@ def test_other_steps(step):
     check(
         curved("learn", vjp=vjp if step is pcn.InfHMC else None), partial(step, substeps=1), **SHORT
     )
+
+
+def test_guided_steps_alone_pass_the_harness(spoilt, monkeypatch):
+    monkeypatch.setattr("pymc_pcn.engine.subchain.MOST_GUIDED", 1e6)
+    stats = check(curved("learn"), partial(pcn.PCN_MV, substeps=2), **SHORT).sample_stats
+    assert not stats["n_coarse_evals"].any()
 
 
 @pytest.mark.slow
