@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from pymc_pcn.engine.guided import guided
 from pymc_pcn.kernels import delayed_acceptance, hamiltonian
@@ -29,7 +30,9 @@ RENEWAL, MOST_KICKS = 0.8, 40
 FULL_SHARES = 0.25, 0.8  # where short paths do better, and where they do not
 FULL_SPAN = 12  # coarse solves at most, for one true solve
 RENEWALS = 2.5  # accepted full paths, past which more of them add little
-MOST_GUIDED = 0.7  # the share of single steps, which falls to none as long moves succeed
+# The share of guided steps falls from the usual to the least as long moves succeed. It is the most
+# where the emulator's Φ is `STALLING` too high, since long moves from there are rejected.
+LEAST_GUIDED, USUAL_GUIDED, MOST_GUIDED, STALLING = 0.03, 0.4, 0.9, 4.0
 PATH_ACCEPT, REACH_ACCEPT, SPAN_ACCEPT, KICK_ACCEPT = 0.75, 0.35, 0.45, 0.45
 
 
@@ -48,9 +51,7 @@ class Subchain:
     def move(self, here: Position) -> tuple[Position, float]:
         """Returns the probability of acceptance too."""
         posterior, cheap = self.posterior, self.cheap
-        success = cheap.full_acceptance if cheap.error is None else cheap.span.acceptance
-        share = MOST_GUIDED * (1 - success / SPAN_ACCEPT)
-        if not posterior.with_gradient and self.rng.random() < share:
+        if self.rng.random() < self._guided_share(here):
             return self._by_one_kick(here)
         if cheap.error is None:
             there, probability = self._by_paths(here, posterior)
@@ -69,6 +70,20 @@ class Subchain:
         cheap.latest = CoarseSolve(there.field, posterior.context.params, outputs)
         return there, probability or 0.0
 
+    def _guided_share(self, at: Position) -> float:
+        """It depends on the position, so both kinds of move have it in their ratios."""
+        posterior, cheap = self.posterior, self.cheap
+        if posterior.with_gradient:
+            return 0.0
+        success = cheap.full_acceptance if cheap.error is None else cheap.span.acceptance
+        usual = float(
+            np.clip(USUAL_GUIDED * (1 - success / SPAN_ACCEPT), LEAST_GUIDED, MOST_GUIDED)
+        )
+        outputs = cheap.emulator.forward(at.field)[0]
+        emulated = posterior.likelihood.value(at.field, posterior.context.params, outputs)[0]
+        excess = np.nan_to_num(emulated - at.potential, nan=np.inf)
+        return usual + (MOST_GUIDED - usual) * float(expit(2 * (excess - STALLING)))
+
     def _by_one_kick(self, here: Position) -> tuple[Position, float]:
         step_size, rng = self.cheap.kick, self.rng
         guide, start = guided(self.posterior, self.cheap.emulator, here)
@@ -76,7 +91,9 @@ class Subchain:
         if self.adapts:
             step_size.update(draws.acceptance[0], KICK_ACCEPT, 1)
         self.failure, end = draws.failure, draws.last()
-        return replace(end, byproducts=end.byproducts[here.field.size :]), draws.acceptance[0]
+        end = replace(end, byproducts=end.byproducts[here.field.size :])
+        is_kept = rng.random() * self._guided_share(here) < self._guided_share(end)
+        return end if is_kept else here, draws.acceptance[0]
 
     def _run(self, target: Posterior, start: Position, steps: Steps) -> Draws:
         geometry = self.coordinates.geometry(target.context.params, np.empty(0))
@@ -126,7 +143,11 @@ class Subchain:
         there, probability = target.locate(end.coeffs, target.context), 0.0
         potentials = [at.potential for at in (here, start, there, end)]
         if np.isfinite(potentials).all():
-            probability = math.exp(min(delayed_acceptance.log_ratio(*potentials), 0.0))
+            log_ratio = delayed_acceptance.log_ratio(*potentials)
+            if target is self.posterior:
+                log_ratio += math.log1p(-self._guided_share(there))
+                log_ratio -= math.log1p(-self._guided_share(here))
+            probability = math.exp(min(log_ratio, 0.0))
         elif target is self.posterior and not np.isfinite(there.potential):
             self.failure = there
         return there if self.rng.random() < probability else here, probability

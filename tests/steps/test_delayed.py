@@ -103,10 +103,10 @@ def test_other_steps(step):
     )
 
 
-def test_guided_steps_alone_pass_the_harness(spoilt, monkeypatch):
-    monkeypatch.setattr("pymc_pcn.engine.subchain.MOST_GUIDED", 1e6)
-    stats = check(curved("learn"), partial(pcn.PCN_MV, substeps=2), **SHORT).sample_stats
-    assert not stats["n_coarse_evals"].any()
+def test_guided_steps_in_half_of_the_space_pass_the_harness(spoilt, monkeypatch):
+    monkeypatch.setattr("pymc_pcn.engine.subchain.STALLING", 1.5)
+    stats = check(curved("learn"), STEP, **SHORT | {"draws": 2500}).sample_stats
+    assert 0.3 < (stats["n_coarse_evals"] == 0).mean() < 0.8
 
 
 @pytest.mark.slow
