@@ -14,9 +14,9 @@ import numpy as np
 
 from examples.benchmarks.__main__ import replace_section
 from examples.benchmarks.measure import RESULTS, Result, isolated, number, table
-from examples.scoreboard import hyperparameters, markov, measure, solver_table
+from examples.scoreboard import hyperparameters, many, markov, measure, solver_table
 
-TABLES = {"hyperparameters": hyperparameters.MODELS, "markov": markov.MODELS}
+TABLES = {"hyperparameters": hyperparameters.MODELS, "markov": markov.MODELS, "many": many.MODELS}
 MODELS = {model.__name__: table for table, models in TABLES.items() for model in models}
 SECTIONS = [*TABLES, "solvers"]
 PEER_MODELS = {"new_york_besag": "new_york"}  # the same posterior, as suits NUTS better

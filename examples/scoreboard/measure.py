@@ -16,7 +16,8 @@ from examples.benchmarks.measure import Result
 
 DRAWS, CHAINS = 1000, 2
 MOST_RHAT, LEAST_ESS = 1.02, 400
-MAX_HYPER_SIZE = 6  # a larger free variable holds a field's coefficients
+MAX_HYPER_SIZE = 15  # a larger free variable holds a field's coefficients
+UNIDENTIFIED = ("W", "z")  # the first has a rotation left free, and the second is a field's
 HOPELESS = 2  # a peer is stopped early if it is this many times too slow to finish in time
 
 
@@ -80,6 +81,7 @@ def peer(name: str, data: str, adaptation: str, limit: float, useful: float = np
 
 def judge(model: pm.Model, posterior: Any, seconds: float, after_tuning: float) -> Result:
     small = [rv.name for rv in model.free_RVs if posterior[rv.name][0, 0].size <= MAX_HYPER_SIZE]
+    small = [name for name in small if name not in UNIDENTIFIED]
     names = [name for name in dict.fromkeys([*small, "f", "g"]) if name in posterior]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -149,6 +149,9 @@ class Cumulative(Stage):
     def apply(self, rows: np.ndarray) -> np.ndarray:
         return rows.reshape(-1, *self.shape).cumsum(axis=2).reshape(rows.shape)
 
+    def adjoint(self, rows: np.ndarray) -> np.ndarray:
+        return _sums(self.shape, 1).adjoint(rows)
+
     def after(self, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
         """Sums of sums are one stage, and leading zeros can as well be added afterwards."""
         last = stages[-1] if stages else None

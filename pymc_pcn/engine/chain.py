@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_pcn.engine.field_move import FieldMove, Turn
-from pymc_pcn.engine.hyper_move import Visit, visit
+from pymc_pcn.engine.hyper_move import Visit, propose
 from pymc_pcn.engine.options import Options
 from pymc_pcn.engine.restart import position_near
 from pymc_pcn.engine.scouting import scout, scouts_share
@@ -175,7 +175,7 @@ class Chain:
             count = self._batch() if may_batch else 1
             outcome = self._outcome(self._move_field(turn, count, substeps, rng))
         else:
-            outcome = self._outcome(*self._alternate(turn, tuned.hyper, substeps, rng))
+            outcome = self._outcome(*self._alternate(turn, substeps, rng))
         if tuned.fit.cheap is None:
             self._field_move.steer(turn, outcome.draws)
         if tuner is not None and not tuner.learner.is_searching:
@@ -226,23 +226,17 @@ class Chain:
             self.visits.append(Visit(context.hyper, context, draws.failure))
         return draws
 
-    def _move_hyper(self, proposal: HyperProposal, rng: np.random.Generator) -> tuple[float, bool]:
+    def _move_hyper(self, rng: np.random.Generator) -> tuple[float, bool]:
         """Returns the probability of acceptance, and whether the proposal failed."""
         state, posterior = self.state, self.posterior
-        old = posterior.context.hyper
-        hyper, log_odds, is_independent = proposal.draw(old, rng)
-        there, log_ratio = visit(hyper, state.position, state.tuned.fit, posterior)
-        probability = float(np.exp(min(log_ratio + log_odds, 0.0))) if log_ratio > -np.inf else 0.0
+        there, probability = propose(state.position, state.tuned, state.tuner, posterior, rng)
         if there.context and there.position and rng.random() < probability:
             state.position, posterior.context = there.position, there.context
-        if state.tuner is not None:
-            move = np.concatenate([old, hyper, [log_ratio if log_ratio > -np.inf else -np.inf]])
-            state.tuner.hyper.observe(proposal, move, probability, is_independent)
         self.visits = [*(v for v in self.visits[-1:] if v.log_density == -np.inf), there]
         return probability, there.log_density == -np.inf
 
     def _alternate(
-        self, turn: Turn, proposal: HyperProposal, substeps: int, rng: np.random.Generator
+        self, turn: Turn, substeps: int, rng: np.random.Generator
     ) -> tuple[Draws, float]:
         """One draw, each substep of which moves the hyperparameters and then the field."""
         tuned, kernel, length = self.state.tuned, self.kernel, 1
@@ -252,7 +246,7 @@ class Chain:
             length = int(np.clip(1 / rate, 1, 1 if self.posterior.is_expensive else 8))
         outcomes, parts = [], []
         for _ in range(substeps):
-            outcomes.append(self._move_hyper(proposal, rng))
+            outcomes.append(self._move_hyper(rng))
             parts.append(self._move_field(turn, 1, length, rng))
         acceptance, n_failed = map(sum, zip(*outcomes, strict=True))
         draw = Draws.joined(parts)

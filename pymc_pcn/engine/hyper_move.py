@@ -10,6 +10,8 @@ from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Context, Posterior
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.tuning.learner import Fit
+from pymc_pcn.tuning.marginal_force import MarginalForce
+from pymc_pcn.tuning.tuner import Calibration, Tuner
 
 
 class Visit(NamedTuple):
@@ -28,7 +30,45 @@ class Visit(NamedTuple):
         return value if np.isfinite(value) else -np.inf
 
 
-def visit(hyper: np.ndarray, here: Position, fit: Fit, posterior: Posterior) -> tuple[Visit, float]:
+def propose(
+    here: Position,
+    tuned: Calibration,
+    tuner: Tuner | None,
+    posterior: Posterior,
+    rng: np.random.Generator,
+) -> tuple[Visit, float]:
+    """A proposal, and the probability of accepting it. A tuner sees it."""
+    assert tuned.hyper is not None
+    old, fit = posterior.context.hyper, tuned.fit
+    if tuned.path is None or fit.quadratic is None:
+        hyper, log_odds, is_independent = tuned.hyper.draw(old, rng)
+        there, log_ratio = _visit(hyper, here, fit, posterior)
+        probability = _probability(log_ratio + log_odds)
+        if tuner is not None:
+            tuner.hyper.steer(tuned.hyper, probability, is_independent)
+    else:
+        force, learner = MarginalForce(fit, posterior, here.coeffs), tuner and tuner.paths
+        n_kicks = learner.trial(tuned.path, rng) if learner else tuned.path.draw_kicks(rng)
+        costly = (lambda at: learner.see(at, force(at))) if learner else force
+        hyper, log_odds = tuned.path.follow(old, n_kicks, costly, rng)
+        there, log_ratio = _visit(hyper, here, fit, posterior)
+        probability = _probability(log_ratio + log_odds)
+        if learner:
+            learner.steer(tuned.path, n_kicks, probability)
+            if there.context and not n_kicks:
+                learner.see(hyper, force.at(there.context))
+    if tuner is not None:
+        tuner.hyper.record(old, hyper, log_ratio)
+    return there, probability
+
+
+def _probability(log_ratio: float) -> float:
+    return float(np.exp(min(log_ratio, 0.0))) if log_ratio > -np.inf else 0.0
+
+
+def _visit(
+    hyper: np.ndarray, here: Position, fit: Fit, posterior: Posterior
+) -> tuple[Visit, float]:
     """Go to `hyper`. Returns the log acceptance ratio too, but for the proposal's own density."""
     old = posterior.context
     try:

@@ -41,6 +41,7 @@ class PotentialFunctions:
         mode = self._kwargs.pop("mode", None)
         wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
         self._mode = None if wants_numba else mode
+        self.uses_numba = wants_numba
         self._inputs = [graph.field, graph.params, graph.outputs]
         self.last_failure: str | None = None
 
@@ -55,6 +56,11 @@ class PotentialFunctions:
         if wants_numba and not (graph.calls_python or graph.is_literal):
             outputs = [graph.value, graph.gradient] if with_gradient else [graph.value]
             found.compiled = self._compile(outputs, mode or "NUMBA", for_numba)
+
+    def add_params_gradient(self) -> None:
+        if (gradient := self.graph.params_gradient) is not None:
+            size = sum(map(math.prod, self.graph.hoisted_shapes))
+            self.likelihood.params_gradient = self._lazy([gradient], [size])
 
     def _add_solvers(self, found: Likelihood) -> None:
         graph, solvers = self.graph, self.solvers

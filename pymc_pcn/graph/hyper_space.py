@@ -20,10 +20,10 @@ from pymc_pcn.graph.evaluator import Point
 class HyperSpace:
     def __init__(self, model: pm.Model, rvs: Sequence[Variable], point: Point) -> None:
         self.names = [model.rvs_to_values[rv].name for rv in rvs]
-        self._spans = consecutive([np.size(point[name]) for name in self.names])
+        self.spans = consecutive([np.size(point[name]) for name in self.names])
         self.rows = [
             row
-            for rv, name, span in zip(rvs, self.names, self._spans, strict=True)
+            for rv, name, span in zip(rvs, self.names, self.spans, strict=True)
             if isinstance(model.rvs_to_transforms[rv], CholeskyCovPacked)
             for row in _rows(span, point[name].shape[-1])
         ]
@@ -46,7 +46,7 @@ class HyperSpace:
 
     def put(self, point: Point, hyper: np.ndarray) -> Point:
         values, moved = self._values(hyper), dict(point)
-        for name, span in zip(self.names, self._spans, strict=True):
+        for name, span in zip(self.names, self.spans, strict=True):
             moved[name] = values[span].reshape(point[name].shape).astype(point[name].dtype)
         return moved
 
@@ -56,6 +56,17 @@ class HyperSpace:
             return 0.0
         values = self._values(hyper)
         return float(sum((np.log(np.cosh(hyper[a])) + values[d]).sum() for a, d in self.rows))
+
+    def pull_back(self, hyper: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The gradient in θ of a log-density, from that in PyMC's values. In place."""
+        values = self._values(hyper)
+        for left, diagonal in self.rows:
+            angles, count = hyper[left], left.stop - left.start
+            gradient[diagonal] += gradient[left] @ values[left] + count
+            shares = np.sinh(angles) / (1 + np.sum(np.sinh(angles) ** 2))
+            along = gradient[left] * np.exp(values[diagonal]) - gradient[diagonal] * shares
+            gradient[left] = along * np.cosh(angles) + np.tanh(angles)
+        return gradient
 
 
 def _rows(span: slice, packed_size: int) -> Iterator[tuple[slice, int]]:

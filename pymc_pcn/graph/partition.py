@@ -10,7 +10,7 @@ from pytensor.graph import Variable
 
 from pymc_pcn.engine.options import Options
 from pymc_pcn.graph.gaussians.kinds import NAMES, free_variable, recognise
-from pymc_pcn.graph.survey import MAX_HYPER, Survey
+from pymc_pcn.graph.survey import MAX_WALKED, Survey
 from pymc_pcn.references.eigen import Reference
 
 _COEFFICIENT_SUFFIXES = ("_coeffs", "_rotated_", "_hsgp_coeffs", "_hsgp_coeffs_")
@@ -30,18 +30,33 @@ class Partition:
 
 
 def partition(
-    model: pm.Model, vars: Any, hyper: Any, point: Mapping[str, np.ndarray], options: Options
+    model: pm.Model,
+    vars: Any,
+    hyper: Any,
+    point: Mapping[str, np.ndarray],
+    options: Options,
+    uses_gradient: bool,
 ) -> Partition:
     """Resolve a step's `vars` and `hyper`; None for both takes as much of the model as suits."""
     moved = [_as_hyper(model, item) for item in _as_list(hyper)]
-    survey = Survey(model, point, moved, options.fits_quadratic)
+    survey = _survey(model, point, moved, options, uses_gradient)
     if vars is None:
-        block = survey.suitable or [rv for rv in survey.gaussians if rv not in moved]
+        block = survey.suitable or [
+            rv
+            for rv, gaussian in survey.gaussians.items()
+            if rv not in moved and (gaussian.is_gaussian or not survey.calls_solver)
+        ]
     else:
         block = [rv for item in _as_list(vars) for rv in _as_block(survey, item)]
     inputs = survey.solver_inputs(block) if _may_join(survey, block, options) else []
     if vars is None and hyper is None:
-        moved = [*inputs, *_modest_hyper(model, [*block, *inputs], survey.sizes)]
+        moved, tied = (
+            [*inputs, *_modest_hyper(model, [*block, *inputs], survey.sizes)],
+            survey.tied_to(block),
+        )
+        has_paths = options.fits_quadratic and not survey.calls_solver
+        if has_paths and MAX_WALKED < survey.total(tied) <= survey.most_hyper(block):
+            moved = tied
     inputs = [rv for rv in inputs if rv in moved]
     if not (block or inputs):
         raise ValueError(
@@ -65,10 +80,27 @@ def partition(
     )
 
 
+def _survey(
+    model: pm.Model,
+    point: Mapping[str, np.ndarray],
+    moved: list[Variable],
+    options: Options,
+    uses_gradient: bool,
+) -> Survey:
+    """A user's reference says by its size whether it covers priors that are not Gaussian."""
+    if isinstance(options.reference, Reference):
+        strict = Survey(model, point, moved, takes_flat=False)
+        if strict.total(strict.suitable) == options.reference.mean.size:
+            return strict
+    # With no gradient, the corrections of many heavy tails would reject all but tiny steps.
+    most_heavy = np.inf if uses_gradient else MAX_WALKED
+    return Survey(model, point, moved, options.fits_quadratic, most_heavy)
+
+
 def _may_join(survey: Survey, block: Sequence[Variable], options: Options) -> bool:
     """A user's reference says by its size whether it covers a solver's other inputs."""
     if isinstance(options.reference, Reference):
-        return options.reference.mean.size != sum(survey.sizes[rv] for rv in block)
+        return options.reference.mean.size != survey.total(block)
     return options.fits_quadratic
 
 
@@ -135,4 +167,4 @@ def _modest_hyper(
     others = [rv for rv in model.free_RVs if rv not in block and rv.dtype.startswith("float")]
     others.sort(key=sizes.__getitem__)
     totals = np.cumsum([sizes[rv] for rv in others])
-    return [rv for rv, total in zip(others, totals, strict=True) if total <= MAX_HYPER]
+    return [rv for rv, total in zip(others, totals, strict=True) if total <= MAX_WALKED]

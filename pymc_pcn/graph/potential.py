@@ -72,6 +72,7 @@ class PotentialGraph:
         varying = descendants(evaluator.inputs, static)
         self.hoisted = [variable for variable in static if variable in varying]
         self.hoisted_shapes = [np.shape(evaluator.read(values, v)) for v in self.hoisted]
+        self.hoisted_spans = consecutive([int(np.prod(s, dtype=int)) for s in self.hoisted_shapes])
         callbacks = [n for n in nodes_of([potential]) if n.outputs[0] in moving]
         callbacks = [node for node in callbacks if calls_solver(node.op)]
         self.calls_python = bool(callbacks)
@@ -112,6 +113,10 @@ class PotentialGraph:
     def gradient(self) -> TensorVariable | None:
         """∇Φ in the field, or None if the model has no gradient."""
         return _gradient(self.value, self.field)
+
+    @cached_property
+    def params_gradient(self) -> TensorVariable | None:
+        return _gradient(self.value, self.params)
 
     @cached_property
     def partial_gradients(self) -> list[TensorVariable] | None:

@@ -12,6 +12,7 @@ from pymc_pcn.graph.cut import Reading
 from pymc_pcn.graph.evaluator import Point, Solve
 from pymc_pcn.graph.flat import stand_in_widths
 from pymc_pcn.graph.functions import PotentialFunctions
+from pymc_pcn.graph.hyper_gradient import HyperGradient
 from pymc_pcn.graph.misfit import Misfit
 from pymc_pcn.graph.partition import Partition
 from pymc_pcn.graph.target import Target
@@ -19,6 +20,8 @@ from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.coordinates import Position
+
+FEW_HYPER = 6  # for more, paths along their gradient beat independent draws
 
 
 class NoGradient(ValueError):
@@ -59,6 +62,13 @@ class ModelReader:
         for_numba = not (target.field_inputs and options.fits_quadratic)
         self.functions = PotentialFunctions(target.graph, with_gradient, for_numba, compile_kwargs)
         self.misfit = Misfit(model, target.density.terms) if target.graph.calls_python else None
+        self._hyper_gradient = None
+        likelihood, n_hyper = self.functions.likelihood, target.hyper_space.of(self.point).size
+        has_gradient = likelihood.gradient is not None and not likelihood.is_expensive
+        if n_hyper > FEW_HYPER and options.fits_quadratic and has_gradient:
+            self._hyper_gradient = HyperGradient(model, target, self.functions.uses_numba)
+            if not target.potential_inputs.isdisjoint(target.hyper_names):
+                self.functions.add_params_gradient()
         # The coefficients of a KLPrior are its modes, unless hyperparameters make it a factor.
         self._unaligned = [
             span
@@ -93,6 +103,7 @@ class ModelReader:
             n_differences=self._gradient[1],
             params_move=bool(target.potential_inputs),
             is_conditional=bool(target.outside_names),
+            hyper_gradient=self._hyper_gradient,
         )
 
 

@@ -1,25 +1,33 @@
 """What a model's structure says of its free variables: which are Gaussian, and how they meet."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor import scalar
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_pcn.compat.tensors import CHOLESKY
 from pymc_pcn.graph.gaussians.kinds import free_variable, recognise
 from pymc_pcn.graph.gaussians.stand_in import StandIn
 from pymc_pcn.graph.traversal import calls_solver, nodes_of
 
-# A random walk in more dimensions than this does no better than leaving them to NUTS.
-MAX_HYPER = 12
+MAX_WALKED = 12  # a random walk in more hyperparameters does no better than leaving them to NUTS
+MAX_HYPER = 100  # nor do paths along their gradient in more than this
+FIELD_RATIO = 4  # many Gaussian values count as scales only of at least this many times as many
 
 
 class Survey:
-    """A model's free variables, and which of them suit the block if `moved` are kept out of it."""
+    """A model's free variables, and which of them suit the block if `moved` are kept out of it.
+
+    A Gaussian may stand in for a flat prior, or for a heavy-tailed one of up to `most_heavy` values.
+    """
 
     def __init__(
         self,
@@ -27,6 +35,7 @@ class Survey:
         point: Mapping[str, np.ndarray],
         moved: Sequence[Variable] = (),
         takes_flat: bool = True,
+        most_heavy: float = np.inf,
     ) -> None:
         self.model, self.parents, self.point = model, _free_parents(model), point
         self.sizes = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
@@ -38,6 +47,7 @@ class Survey:
             rv
             for rv, g in self.gaussians.items()
             if rv not in moved and (takes_flat or not g.flat.size)
+            if g.is_gaussian or (takes_flat and self.sizes[rv] <= most_heavy)
         ]
         scaling = self._scaling(candidates)
         self.suitable = [rv for rv in candidates if rv not in scaling] or candidates
@@ -55,37 +65,61 @@ class Survey:
         def largest(rvs: frozenset) -> int:
             return max((self.sizes[rv] for rv in rvs if rv in gaussians), default=0)
 
-        spreads = {rv: self._behind(self.gaussians[rv].spreads) for rv in gaussians}
-        pairs = [(rvs.intersection(gaussians), self.sizes[rv]) for rv, rvs in spreads.items()]
-        for node in nodes_of([*self.model.basic_RVs, *self.model.potentials]):
+        pairs = [(self._behind(self.gaussians[rv].spreads), frozenset([rv])) for rv in gaussians]
+        for node in self._nodes:
             inputs = [
                 self.parents.get(variable, frozenset()) for variable in dict.fromkeys(node.inputs)
             ]
             if _is_product(node.op):
-                pairs += [(a, largest(b)) for a, b in permutations(inputs, 2)]
+                pairs += permutations(inputs, 2)
             elif (
                 node.outputs[-1] in self.model.observed_RVs
-                and max(map(largest, inputs)) > MAX_HYPER
+                and max(map(largest, inputs)) > MAX_WALKED
             ):
                 # Beside a field, a log noise level would spoil the likelihood's diagonal curvature.
-                small = [own for own in inputs if largest(own) <= MAX_HYPER]
+                small = [own for own in inputs if largest(own) <= MAX_WALKED]
                 shared = frozenset().union(*(own for own in inputs if own not in small))
-                pairs += [(own - shared, MAX_HYPER + 1) for own in small]
+                pairs += [(own - shared, shared) for own in small]
+        scaled: dict[Variable, set] = defaultdict(set)
+        for rvs, others in pairs:
+            for rv in rvs.intersection(gaussians):
+                scaled[rv] |= others.intersection(gaussians) - {rv}
         return {
-            rv for rvs, size in pairs for rv in rvs if self.sizes[rv] < min(size, MAX_HYPER + 1)
+            rv
+            for rv, others in scaled.items()
+            if self.sizes[rv] < min(largest(frozenset(others)), MAX_WALKED + 1)
+            or MAX_WALKED < self.sizes[rv] <= min(self.total(others) / FIELD_RATIO, MAX_HYPER)
         }
+
+    def total(self, rvs: Iterable[Variable]) -> int:
+        return sum(self.sizes[rv] for rv in rvs)
+
+    @cached_property
+    def _nodes(self) -> list[Apply]:
+        return nodes_of([*self.model.basic_RVs, *self.model.potentials])
+
+    def factors(self) -> list[Variable]:
+        """Gaussian arrays that multiply each other, signs and all, as in a neural network."""
+        signed = {rv: frozenset([rv] * (self.sizes[rv] > 1)) for rv in self.gaussians}
+        for node in self._nodes:
+            inputs = [signed.get(variable, frozenset()) for variable in node.inputs]
+            sides = [rvs for rvs in dict.fromkeys(inputs) if rvs]
+            if _is_product(node.op) and len(sides) > 1:
+                return [rv for rv in self.model.free_RVs if any(rv in side for side in sides)]
+            if node.outputs[-1] not in self.sizes and not _gives_scale(node.op):
+                signed |= dict.fromkeys(node.outputs, frozenset().union(*sides))
+        return []
 
     @property
     def calls_solver(self) -> bool:
-        nodes = nodes_of([*self.model.basic_RVs, *self.model.potentials])
-        return any(calls_solver(node.op) for node in nodes)
+        return any(calls_solver(node.op) for node in self._nodes)
 
     def solver_inputs(self, block: Sequence[Variable]) -> list[Variable]:
         """Other continuous variables that a solver reads, but for small ones that scale `block`.
 
         Moved alone, one of these could go no farther than the data allow with the field fixed.
         """
-        nodes, behind = nodes_of([*self.model.basic_RVs, *self.model.potentials]), self._behind
+        nodes, behind = self._nodes, self._behind
         read = behind([x for node in nodes if calls_solver(node.op) for x in node.inputs])
         if not read:
             return []
@@ -100,13 +134,17 @@ class Survey:
             rv
             for rv in self.model.free_RVs
             if rv in read and rv not in block and rv.dtype.startswith("float")
-            if (rv not in scales or self.sizes[rv] > MAX_HYPER) and self._can_join(rv)
+            if (rv not in scales or self.sizes[rv] > MAX_WALKED) and self._can_join(rv)
         ]
 
     def _can_join(self, rv: Variable) -> bool:
         if rv in self.gaussians:
             return not self.gaussians[rv].flat.size
         return StandIn.of(self.model, rv, self.point).is_sound
+
+    def most_hyper(self, block: Sequence[Variable]) -> int:
+        """With more hyperparameters than this, NUTS does better."""
+        return min(max(self.total(block) // 2, 2), MAX_HYPER)
 
     def tied_to(self, block: Sequence[Variable]) -> list[Variable]:
         """The other continuous variables that terms of the log-density link to `block`."""
@@ -139,6 +177,12 @@ def _is_product(op: Any) -> bool:
     # By name, since `pymc.dims` has a class of its own.
     is_dot = type(getattr(op, "core_op", op)).__name__ in ("Dot", "XDot")
     return is_dot or isinstance(getattr(op, "scalar_op", None), scalar.Mul | scalar.TrueDiv)
+
+
+def _gives_scale(op: Any) -> bool:
+    kinds = scalar.Exp | scalar.Softplus | scalar.Sqr | scalar.Sqrt | scalar.Pow | scalar.Abs
+    is_factor = isinstance(getattr(op, "core_op", op), CHOLESKY | Shape | Shape_i)
+    return is_factor or isinstance(getattr(op, "scalar_op", None), kinds)
 
 
 def _keeps_linear(op: Any) -> bool:

@@ -91,8 +91,8 @@ class Target:
             terms, whitening = graphs[: len(terms)], graphs[len(terms) :]
         moving = descendants(coeffs, [*terms, *whitening])
         log_density = pt.add(0.0, 0.0, *(term for term in terms if term in moving))
-        self._log_prior = pt.add(0.0, 0.0, *(term for term in terms if term not in moving))
-        self.data = _shared_data([log_density, self._log_prior, *whitening])
+        self.log_prior = pt.add(0.0, 0.0, *(term for term in terms if term not in moving))
+        self.data = _shared_data([log_density, self.log_prior, *whitening])
 
         self.cut = Cut([log_density], coeffs, model.value_vars, start, reading)
         self.graph = PotentialGraph(log_density, self.cut, start)
@@ -103,7 +103,7 @@ class Target:
         ]
         fixed = [variable for variable in whitening if variable not in moving]
         self._assembler = Assembler(self.cut)
-        needs = [*self._assembler.needs, *self.graph.hoisted, self._log_prior, *fixed]
+        needs = [*self._assembler.needs, *self.graph.hoisted, self.log_prior, *fixed]
         self._evaluator = Evaluator(needs)
 
         values = model.value_vars
@@ -186,7 +186,7 @@ class Target:
             if not np.isfinite(field_map.offset).all():
                 raise Infeasible("the field is not finite")
         hyper = self.hyper_space.of(point)
-        log_prior = float(read(self._log_prior)) + self.hyper_space.log_jacobian(hyper)
+        log_prior = float(read(self.log_prior)) + self.hyper_space.log_jacobian(hyper)
         plain = field_map, flatten(hoisted), hyper, log_prior
         nested = dict(previous.nested) if previous else {}
         return GraphContext(

@@ -30,6 +30,7 @@ class Likelihood:
     value: Function  # [Φ]
     gradient: Function | None = None  # [Φ, ∇Φ]
     partials: Function | None = None  # [Φ, its gradients in the field and in the outputs]
+    params_gradient: Function | None = None  # [∂Φ/∂params], if θ needs it
     solve: Solver = lambda field, params: np.empty(0)
     n_outputs: int = 0
     solve_all: Solver | None = None  # for rows of fields, perhaps at once

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,14 @@ class Context:
     log_prior: float = 0.0  # the terms that read θ but not the coefficients
 
 
+class Tilt(NamedTuple):
+    """A linear function of a context: ``g₀·offset + Σ gⱼ·Bξⱼ + params·(its params)``."""
+
+    coeffs: np.ndarray  # the rows ξⱼ
+    weights: np.ndarray  # the rows gⱼ
+    params: np.ndarray
+
+
 @dataclass(eq=False)
 class Posterior:
     likelihood: Likelihood
@@ -40,6 +49,8 @@ class Posterior:
     n_differences: int = 0  # if any, that gradient is made of so many forward differences
     params_move: bool = False  # whether θ, or anything else, changes the other inputs of Φ
     is_conditional: bool = False  # whether something else changes it between draws
+    # The gradient in θ of `log_prior` plus a tilt, if θ is to move along one.
+    hyper_gradient: Callable[[Context, Tilt], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         self._first_field_map = self.context.field_map

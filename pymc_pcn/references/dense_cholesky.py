@@ -47,3 +47,6 @@ class DenseCholesky(ReferenceMeasure):
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
         return blas.dtrsv(self._factor, gradient, lower=1)
+
+    def covariance_times(self, rows: np.ndarray) -> np.ndarray:
+        return lapack.dpotrs(self._factor, rows.T, lower=1)[0].T

@@ -52,3 +52,6 @@ class LowRankCholesky(ReferenceMeasure):
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
         inner = blas.dtrsv(self._factor, self._rows @ gradient, lower=1)
         return gradient - blas.dtrsv(self._shifted, inner, lower=1, trans=1) @ self._rows
+
+    def covariance_times(self, rows: np.ndarray) -> np.ndarray:
+        return rows - lapack.dpotrs(self._factor, self._rows @ rows.T, lower=1)[0].T @ self._rows

@@ -58,6 +58,10 @@ class ReferenceMeasure(ABC):
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in ξ to the gradient in z: Tᵀ times it."""
 
+    def covariance_times(self, rows: np.ndarray) -> np.ndarray:
+        """Override it only for speed."""
+        return np.array([self.colour(self.pull_back(row)) for row in rows]) - self.mean
+
     @property
     def n_active(self) -> int:
         """The number of directions in which the variance is not the prior's."""

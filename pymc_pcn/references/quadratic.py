@@ -70,9 +70,13 @@ class Quadratic:
 
     def force(self, field: np.ndarray) -> np.ndarray:
         """Minus its gradient."""
-        shift = self.centre - field
-        curved = self.root**2 * shift if self.root.ndim == 1 else self.root @ shift @ self.root
-        return self.weight * curved - self.gradient
+        return self.curved(self.centre - field) - self.gradient
+
+    def curved(self, shifts: np.ndarray) -> np.ndarray:
+        """Its Hessian times each row."""
+        if self.root.ndim == 1:
+            return self.weight * (self.root**2 * shifts)
+        return self.weight * (shifts @ self.root.T @ self.root)
 
     def pull(self, field_map: FieldMap, coeffs: np.ndarray | None = None) -> np.ndarray:
         """The gradient of the approximate log-posterior, by default at zero coefficients."""

@@ -2,29 +2,34 @@
 
 import logging
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import pymc as pm
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import Variable
 
 from pymc_pcn.graph.reader import NoGradient
-from pymc_pcn.graph.survey import Survey
+from pymc_pcn.graph.survey import MAX_HYPER, Survey
 from pymc_pcn.steps.inf_hmc import InfHMC
 from pymc_pcn.steps.pcn import PCN_MV
 
 _log = logging.getLogger("pymc.pcn")
 
-# Past this many hyperparameters, a random walk in them does worse than NUTS on the whole model.
-MAX_TIED = 20
+MAX_BESIDE_SOLVER = 20  # hyperparameters, which there have no gradient to follow
 TUNE = 500  # draws: the last fit is made after 400, and the rest settle the step size
+NUTS_KEYWORDS = ("model", "rng", "initial_point", "compile_kwargs")
 
 
 def auto(**keywords: Any) -> Any:
-    """The best step, or list of steps, for a model: ``pm.sample(step=auto())``.
+    """The best step for a model: ``pm.sample(step=auto())``.
 
     That is `InfHMC` if the likelihood has a gradient, and `PCN_MV` if not. It takes the Gaussian
-    variables, and as hyperparameters all the continuous ones that are tied to them. If those are
-    more than 20 scalars, the whole model is left to PyMC rather than split, and the result is an
-    empty list. The choice is logged, and never depends on a clock.
+    variables, and as hyperparameters all the continuous ones that are tied to them. It returns
+    ``pm.NUTS`` where it cannot help: if Gaussian arrays multiply each other, or if the
+    hyperparameters are more than 100, or more than half as many as the Gaussian values. Where
+    NUTS may not apply either, it returns an empty list, and PyMC chooses. The choice is logged,
+    and never depends on a clock.
 
     Parameters
     ----------
@@ -37,16 +42,10 @@ def auto(**keywords: Any) -> Any:
     survey = Survey(model, point)
     if keywords.get("vars") is None and keywords.get("hyper") is None:
         tied = survey.tied_to(survey.suitable)
-        n_tied = sum(survey.sizes[rv] for rv in tied)
-        if not (survey.suitable or survey.solver_inputs([])):
-            return _leave_to_pymc(survey, "it has no Gaussian variable that pCN moves can take")
-        if survey.suitable and n_tied <= MAX_TIED:
+        if obstacle := _obstacle(survey, tied):
+            return _leave_to_pymc(survey, obstacle, keywords)
+        if survey.suitable and (survey.total(tied) <= MAX_BESIDE_SOLVER or not survey.calls_solver):
             keywords["hyper"] = tied
-        elif not survey.calls_solver:
-            names = [rv.name for rv in tied]
-            return _leave_to_pymc(
-                survey, f"its Gaussian variables are tied to {n_tied:,} others, in {names}"
-            )
     try:
         step, reason = InfHMC(**keywords), "the likelihood has a gradient"
     except NoGradient:
@@ -58,10 +57,29 @@ def auto(**keywords: Any) -> Any:
     return step
 
 
-def _leave_to_pymc(survey: Survey, reason: str) -> list:
-    _log.info("auto: PyMC's own steps take the model, since %s.", reason)
+def _obstacle(survey: Survey, tied: list[Variable]) -> str | None:
+    if not (survey.suitable or survey.solver_inputs([])):
+        return "the model has no Gaussian variable that pCN moves can take"
+    if survey.calls_solver:
+        return None
+    if factors := survey.factors():
+        return f"the Gaussian variables {[rv.name for rv in factors]} multiply each other"
+    if survey.total(tied) > survey.most_hyper(survey.suitable):
+        return (
+            f"the model's {survey.total(survey.suitable):,} Gaussian values are tied to "
+            f"{survey.total(tied):,} others, in {[rv.name for rv in tied]}"
+        )
+    return None
+
+
+def _leave_to_pymc(survey: Survey, reason: str, keywords: dict[str, Any]) -> Any:
+    values, step = survey.model.continuous_value_vars, []
+    if values and not survey.calls_solver:
+        with suppress(NotImplementedError, NullTypeGradError):
+            step = pm.NUTS(values, **{k: keywords[k] for k in NUTS_KEYWORDS if k in keywords})
+    _log.info("auto: PyMC's %s, since %s.", "NUTS" if step else "own choice of steps", reason)
     _warn_if_left(survey, ())
-    return []
+    return step
 
 
 def _warn_if_left(survey: Survey, taken: tuple[str, ...]) -> None:
@@ -71,6 +89,6 @@ def _warn_if_left(survey: Survey, taken: tuple[str, ...]) -> None:
         warnings.warn(
             f"The model's largest variable, {largest.name!r}, is left to PyMC, so expect no gain. "
             "This package speeds up untransformed Gaussian variables that have "
-            f"at most {MAX_TIED} other continuous scalars tied to them.",
+            f"at most {MAX_HYPER} other continuous scalars tied to them.",
             stacklevel=4 - bool(taken),
         )

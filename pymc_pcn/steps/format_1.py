@@ -54,6 +54,7 @@ def migrate(saved: dict[str, Any], model_chain: ModelChain) -> dict[str, Any]:
             "quadratic": _fields(quadratic, "centre", "gradient", "root", "threshold"),
         },
         "needs_whole_gradient": tuner["needs_whole_gradient"],
+        "path": None,
         "tuning": None if is_final else {"version": 0},
     }
 

@@ -76,7 +76,9 @@ class FunctionSpaceStep(StepBase):
         self._options, self._compile_kwargs = options, dict(compile_kwargs or {})
         point = model.initial_point(random_seed=0) if initial_point is None else initial_point
         self._point = {name: np.array(value) for name, value in point.items()}
-        self._split = split = partition(model, vars, hyper, self._point, options)
+        self._split = split = partition(
+            model, vars, hyper, self._point, options, self.kernel.uses_gradient
+        )
         values = [model.rvs_to_values[rv] for rv in (*split.block, *split.hyper)]
         super().__init__(values, {}, blocked, rng=rng)
         self.tune, self._chose_variables, self._failures = True, vars is None, FailureWatch()
@@ -204,8 +206,8 @@ class FunctionSpaceStep(StepBase):
     def as_stored(self, variables: list[str], hyper: list[str]) -> "FunctionSpaceStep":
         """A step that chose its own variables, on those that an earlier release chose."""
         free = {self._model.rvs_to_values[rv].name: rv for rv in self._model.free_RVs}
-        is_other = variables != list(self.var_names) and set(variables) <= set(free)
-        if not (self._chose_variables and is_other):
+        is_other = (variables, hyper) != (list(self.var_names), self.settings["hyper"])
+        if not (self._chose_variables and is_other and set(variables) <= set(free)):
             return self
         block = [free[name] for name in variables if free[name].name not in hyper]
         step = type(self).__new__(type(self), block, model=self._model)

@@ -164,12 +164,12 @@ class HyperLearner:
     independent_acceptance: float = 0.0
     moves: Rows = field(default_factory=Rows)  # from where, to where, and the gain in log-density
 
-    def observe(
-        self, proposal: HyperProposal, move: np.ndarray, acceptance: float, was_independent: bool
-    ) -> None:
-        self.moves.append(move[None])
+    def record(self, old: np.ndarray, new: np.ndarray, gain: float) -> None:
+        self.moves.append(np.concatenate([old, new, [gain if gain > -np.inf else -np.inf]])[None])
         if len(self.moves.blocks) > 256:
             self.moves.keep_last(MAX_HISTORY)
+
+    def steer(self, proposal: HyperProposal, acceptance: float, was_independent: bool) -> None:
         if was_independent:
             self.independent_trials += 1
             self.independent_acceptance += acceptance
@@ -177,14 +177,15 @@ class HyperLearner:
             self.stride.update(acceptance, TARGET_ACCEPT, 1)
             proposal.stride = self.stride.beta
 
+    def states(self) -> np.ndarray:
+        """θ before each of the latest moves."""
+        rows = self.moves.array()
+        return rows[:, : rows.shape[1] // 2]
+
     def correlation(self, n_draws: int, substeps: int) -> float:
         """The largest autocorrelation between the latest draws, if they are enough to tell."""
-        rows = self.moves.array()[-n_draws * substeps :: substeps]
-        return (
-            denoised(autocorrelations(rows[:, : rows.shape[1] // 2]).max(), len(rows))
-            if len(rows) >= 20
-            else -1.0
-        )
+        rows = self.states()[-n_draws * substeps :: substeps]
+        return denoised(autocorrelations(rows).max(), len(rows)) if len(rows) >= 20 else -1.0
 
     def restart(self, proposal: HyperProposal) -> HyperProposal:
         self.stride = StepSize(proposal.stride, count=30)

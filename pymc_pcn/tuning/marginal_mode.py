@@ -4,12 +4,15 @@ A random walk would take hundreds of moves to get there, and more to learn its o
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy.optimize import minimize
 
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.tuning.learner import Fit
+from pymc_pcn.tuning.marginal_force import MarginalForce
 
 MAX_STEPS = 20
 STEPS_PER_FIT = 2  # of θ under one approximation of the likelihood, which costs far more than they
@@ -36,10 +39,12 @@ def find_marginal_mode(
         value += reference.mean @ reference.mean / 2 - reference.log_determinant
         return value if np.isfinite(value) else np.inf
 
+    descend = partial(_descend, force=MarginalForce(fit, posterior))
+    advance = descend if posterior.hyper_gradient else _newton_step
     widths, covariance = np.full(posterior.context.hyper.size, 0.1), None
     with np.errstate(all="ignore"):
         for count in range(1, MAX_STEPS + 1):
-            found = _newton_step(objective, posterior.context.hyper, widths)
+            found = advance(objective, posterior.context.hyper, widths)
             if found is None:
                 break
             hyper, covariance, gain = found
@@ -72,6 +77,27 @@ def _newton_step(
             return start + step, steps @ inverse @ steps, gain
         step /= 3
     return start, steps @ inverse @ steps, 0.0
+
+
+def _descend(
+    objective: Objective,
+    start: np.ndarray,
+    widths: np.ndarray,
+    force: MarginalForce,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The same by L-BFGS, where a whole Hessian would cost too much. Its inverse is diagonal."""
+    value = objective(start)
+    bends = [abs(sum(_sides(objective, start, value, widths, i))) for i in range(start.size)]
+
+    def scaled(shift: np.ndarray) -> tuple[float, np.ndarray]:
+        hyper = start + widths * shift
+        rise = objective(hyper) - value
+        return min(rise, 1e10), np.nan_to_num(-force(hyper) * widths)
+
+    bounds, options = [(-LONGEST_STEP, LONGEST_STEP)] * start.size, {"maxfun": 15, "gtol": 0.05}
+    found = minimize(scaled, np.zeros(start.size), jac=True, bounds=bounds, options=options)
+    variances = widths**2 / np.clip(np.nan_to_num(bends, nan=np.inf), 0.03, 1e3)
+    return start + widths * found.x * (found.fun < 0), np.diag(variances), max(-found.fun, 0.0)
 
 
 def _sides(

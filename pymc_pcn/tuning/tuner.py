@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_pcn.kernels.hyper_path import CheapForce, HyperPath
 from pymc_pcn.kernels.loop import Draws
 from pymc_pcn.kernels.transition import contraction
 from pymc_pcn.problem.posterior import Posterior
@@ -14,8 +15,10 @@ from pymc_pcn.tuning.cheap_learner import CheapLearner
 from pymc_pcn.tuning.contest import Contest
 from pymc_pcn.tuning.hyper import HyperLearner, HyperProposal, gaussian_proposal
 from pymc_pcn.tuning.learner import Fit, Learner, Plan, Window
+from pymc_pcn.tuning.marginal_force import MarginalForce
 from pymc_pcn.tuning.marginal_mode import find_marginal_mode
 from pymc_pcn.tuning.mixing import Mixing, choose_substeps
+from pymc_pcn.tuning.path_learner import PathLearner, paths_per_draw
 from pymc_pcn.tuning.step_size import StepSize
 from pymc_pcn.tuning.windowed import WindowedLearner, restated_in_field
 
@@ -46,6 +49,7 @@ class Calibration:
     hyper: HyperProposal | None
     fit: Fit = field(default_factory=Fit)
     needs_whole_gradient: bool = False
+    path: HyperPath | None = None  # which takes the place of `hyper`
 
 
 def window_around(n_draws: int) -> tuple[int, int]:
@@ -79,6 +83,7 @@ class Tuner:
     uses_fallback: bool = False
     incumbent: Incumbent | None = None
     has_had_trial: bool = False
+    paths: PathLearner | None = None
     contest: Contest | None = None
     cheap: CheapLearner | None = None
     n_solves: int = 0
@@ -138,7 +143,7 @@ class Tuner:
         elif self._active.refits:
             tuned.step_size.reopen()
         if tuned.hyper is not None:
-            tuned.hyper = self.hyper.refit(tuned.hyper)
+            self._refit_hyper(tuned, window)
             if fit.reference is not None:
                 fit.quadratic = restated_in_field(fit.reference, window.posterior.field_map)
         self.mixing, self.is_window_over = Mixing(), False
@@ -154,6 +159,20 @@ class Tuner:
         if is_enough and not self._judge_trial(tuned):
             self._tune_to_mixing(tuned, posterior, plan, is_final=True)
         if is_enough and tuned.hyper is not None:
+            self._refit_hyper(tuned, window)
+
+    def _refit_hyper(self, tuned: Calibration, window: Window) -> None:
+        moves = self.hyper.moves
+        if tuned.path and self.paths:
+            force = (
+                MarginalForce(tuned.fit, window.posterior, window.position.coeffs)
+                if tuned.fit.quadratic
+                else None
+            )
+            if force and len(moves):
+                self.paths.refit(tuned.path, self.hyper.states(), force, window.rng)
+            moves.keep_last(len(moves) * 4 // 5)
+        elif tuned.hyper:
             tuned.hyper = self.hyper.refit(tuned.hyper)
 
     def _search_hyper(self, tuned: Calibration, window: Window, mode: np.ndarray) -> np.ndarray:
@@ -168,6 +187,9 @@ class Tuner:
             fit.quadratic = fit.quadratic or last
 
         covariance = None if posterior.is_expensive else find_marginal_mode(fit, posterior, refit)
+        if covariance is not None and posterior.hyper_gradient:
+            force = CheapForce.gaussian(posterior.context.hyper, np.sqrt(np.diag(covariance)))
+            tuned.path, self.paths = HyperPath(force, np.diag(force.sds)), PathLearner()
         if covariance is not None:
             self.hyper = HyperLearner()
             tuned.hyper = self.hyper.restart(
@@ -196,6 +218,12 @@ class Tuner:
             target = TARGET_WITH_SOLVER if posterior.is_expensive else TARGET
             tuned.substeps = choose_substeps(substeps, correlation, target, (least, most))
             return
+        if tuned.path is not None:
+            most = max(2 * most // (2 + tuned.path.n_kicks), 2)
+            if is_final:
+                wanted = paths_per_draw(self.hyper.states(), TARGET_WITH_HYPER)
+                tuned.substeps = min(wanted, most)
+                return
         correlation = max(correlation, self.hyper.correlation(mixing.n_draws, substeps))
         if is_final or self._active.needs_draws:
             target = TARGET_WITH_HYPER

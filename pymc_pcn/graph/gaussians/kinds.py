@@ -12,6 +12,7 @@ from pymc_pcn.graph.gaussians.gaussian import Free, Gaussian
 from pymc_pcn.graph.gaussians.gmrf_rv import Gmrf
 from pymc_pcn.graph.gaussians.icar import Icar
 from pymc_pcn.graph.gaussians.kronecker import Kronecker, NoisyKronecker
+from pymc_pcn.graph.gaussians.location_scale import LocationScale
 from pymc_pcn.graph.gaussians.markov import Markov
 from pymc_pcn.graph.gaussians.normal import Normal
 from pymc_pcn.graph.gaussians.walk import Walk
@@ -19,10 +20,11 @@ from pymc_pcn.graph.gaussians.walk import Walk
 # The first that reads a variable takes it.
 KINDS: tuple[type[Gaussian], ...] = (
     *(Markov, Normal, Walk, Autoregression, Car, Icar, Gmrf, Kronecker, NoisyKronecker),
+    LocationScale,
 )
 NAMES = (
     "pm.Normal, MvNormal, ZeroSumNormal, GaussianRandomWalk, MvGaussianRandomWalk, AR, CAR, ICAR, "
-    "KroneckerNormal, MatrixNormal or Flat"
+    "KroneckerNormal, MatrixNormal, Flat, StudentT, Cauchy, Logistic, Gumbel or SkewNormal"
 )
 
 

@@ -43,7 +43,9 @@ class Normal(Gaussian):
     def __init__(self, free: Free, mean: Any, scale: Any, axis: int | None = None) -> None:
         super().__init__(free)
         self.means, self.spreads, self.axis = [pt.as_tensor(mean)], [pt.as_tensor(scale)], axis
-        self.is_standard = axis is None and all(map(is_always, self.parameters, (0, 1)))
+        self.is_standard = axis is None and all(
+            map(is_always, [*self.means, *self.spreads], (0, 1))
+        )
 
     @classmethod
     def read(cls, free: Free) -> Self | None:
@@ -77,7 +79,7 @@ class Normal(Gaussian):
         return cls(free, mean, pt.linalg.cholesky(spread), axis)
 
     def coloured(self, coeffs: TensorVariable, *parameters: Any) -> TensorVariable:
-        mean, scale = parameters
+        mean, scale, *_ = parameters
         if self.axis is None:
             return coeffs if self.is_standard else mean + scale * coeffs
         rows = pt.moveaxis(coeffs, self.axis, -1)
@@ -90,7 +92,7 @@ class Normal(Gaussian):
         return along(scale.squeeze(tuple(range(scale.ndim - 2))), rows, -1, tuple(rows.shape))
 
     def whitened(self, value: TensorVariable, *parameters: Any) -> TensorVariable:
-        mean, scale = parameters
+        mean, scale, *_ = parameters
         if self.axis is None:
             return (value - mean) / scale
         rows = pt.moveaxis(value, self.axis, -1) - mean
@@ -116,7 +118,7 @@ class Normal(Gaussian):
     # These two run for every draw, so they skip the graph.
 
     def colour(self, rows: np.ndarray, *values: np.ndarray) -> np.ndarray:
-        mean, scale = values
+        mean, scale, *_ = values
         if self.axis is None:
             return rows if self.is_standard else mean + scale * rows
         rows = np.moveaxis(rows, self.axis, -1)
@@ -124,7 +126,7 @@ class Normal(Gaussian):
         return np.moveaxis(mean + noise, -1, self.axis)
 
     def whiten(self, value: np.ndarray, *values: np.ndarray) -> np.ndarray:
-        mean, scale = values
+        mean, scale, *_ = values
         if self.axis is None:
             return (value - mean) / scale
         if value.ndim == 1:

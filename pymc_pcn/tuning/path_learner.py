@@ -1,0 +1,119 @@
+"""Tune the paths of the hyperparameters: their cheap force, metric, kicks and length."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+
+from pymc_pcn.kernels.hyper_path import KICKS, Force, HyperPath
+from pymc_pcn.tuning.force_fit import fit_force
+from pymc_pcn.tuning.mixing import autocorrelations, denoised
+from pymc_pcn.tuning.rows import Rows
+
+TRIAL_SHARES = (
+    0.25,
+    0.1,
+)  # of the paths in tuning: with no kicks, and with the next number up or down
+# In posterior deviations: the first is ample for a Gaussian, and a curved ridge may need the second.
+LONGEST_PATHS = 2.2, 6.0
+FAR_ENOUGH = 1.0  # the mean squared jump of accepted paths on the slowest axes: 2 if independent
+TARGET_ACCEPT = 0.4  # below which paths are shortened, if they have ample kicks
+SCOUTED = 2.5, 8.0  # the nearest and the farthest, in deviations
+MAX_POINTS = 1500
+SHORTEST_STEP = 0.02  # of the leapfrog
+
+
+@dataclass(eq=False)
+class PathLearner:
+    """It takes the number of kicks that has been accepted most for its cost."""
+
+    forces: Rows = field(default_factory=Rows)  # θ, and then the costly force there
+    trials: np.ndarray = field(default_factory=lambda: np.zeros(len(KICKS)))
+    accepted: np.ndarray = field(default_factory=lambda: np.zeros(len(KICKS)))
+    longest: float = LONGEST_PATHS[0]
+
+    def trial(self, path: HyperPath, rng: np.random.Generator) -> int:
+        """The number of kicks for the next path."""
+        luck = rng.random()
+        if luck < TRIAL_SHARES[0]:
+            return 0
+        if luck < sum(TRIAL_SHARES):
+            choice = KICKS.index(path.n_kicks) + rng.choice([-1, 1])
+            return KICKS[np.clip(choice, 0, len(KICKS) - 1)]
+        return path.draw_kicks(rng)
+
+    def steer(self, path: HyperPath, n_kicks: int, acceptance: float) -> None:
+        choice = KICKS.index(n_kicks)
+        self.trials[choice] += 1
+        self.accepted[choice] += acceptance
+        if n_kicks >= path.ample_kicks:
+            gain = 0.5 / (1 + self.trials[choice] / 5) ** 0.7
+            length = path.length * np.exp(gain * (acceptance - TARGET_ACCEPT))
+            path.length = float(np.clip(length, 1e-3, self.longest))
+        # Few trials count as if some more had failed. The square is because a low rate also goes
+        # with long stalls, which the mean does not show.
+        merits = (self.accepted / (self.trials + 1)) ** 2 / np.add(KICKS, 1)
+        if self.trials.sum() >= 10 and merits.any():
+            path.n_kicks = KICKS[np.argmax(merits)]
+
+    def see(self, hyper: np.ndarray, force: np.ndarray) -> np.ndarray:
+        if np.isfinite(force).all():
+            self.forces.append(np.concatenate([hyper, force])[None])
+        if len(self.forces.blocks) > 256:
+            self.forces.keep_last(MAX_POINTS)
+        return force
+
+    def _scout(
+        self, states: np.ndarray, sds: np.ndarray, costly: Force, rng: np.random.Generator
+    ) -> None:
+        """Look into both tails of each axis, where the chain has seldom been and would stall."""
+        for axis, side in product(range(sds.size), (-1, 1)):
+            hyper = rng.choice(states)
+            hyper[axis] = states[:, axis].mean() + side * sds[axis] * rng.uniform(*SCOUTED)
+            self.see(hyper, costly(hyper))
+
+    def refit(
+        self, path: HyperPath, states: np.ndarray, costly: Force, rng: np.random.Generator
+    ) -> None:
+        """`states` are the chain's latest θ."""
+        size, n_moves = states.shape[1], np.count_nonzero(np.diff(states[:, 0]))
+        if n_moves < 5 or len(self.forces) < 20:
+            return
+        weight = n_moves / (n_moves + 10)
+        sds = np.sqrt(weight * states.var(axis=0) + (1 - weight) * path.force.sds**2)
+        if n_moves >= 50:
+            self._scout(states, sds, costly, rng)
+        points, forces = np.split(self.forces.array(), 2, axis=1)
+        # A path that went wild says little of where the chain goes.
+        is_near = (np.abs(points - states.mean(axis=0)) < 1.2 * SCOUTED[1] * sds).all(axis=1)
+        with suppress(np.linalg.LinAlgError, ValueError):
+            force = fit_force(points[is_near], forces[is_near], states.mean(axis=0), sds, rng)
+            path.force, share = force, n_moves / (n_moves + size)
+            pulls = np.array([force(row) for row in states[:: len(states) // 500 + 1]])
+            spread = share * np.corrcoef(states.T) + (1 - share) * np.eye(size)
+            root, stiffness = np.linalg.cholesky(spread), np.cov((pulls * sds).T)
+            stiffness = share * stiffness + (1 - share) * np.diag(np.diag(stiffness))
+            # Between the draws' covariance and the inverse of the forces', which for a Gaussian agree.
+            values, vectors = np.linalg.eigh(root.T @ stiffness @ root)
+            values = np.clip(values, 0.05, 1e4)
+            path.factor = sds[:, None] * root @ vectors * np.minimum(values, 1) ** -0.25
+            path.step = max(0.2 / np.sqrt(max(values[-1], 1)), SHORTEST_STEP)
+        if n_moves >= 50:
+            jumps = np.sum(np.diff(states, axis=0) ** 2, axis=0) / n_moves / sds**2
+            stretch = np.clip(FAR_ENOUGH / np.quantile(jumps, 0.1), 0.8, 1.6)
+            self.longest, before = (
+                float(np.clip(self.longest * stretch, *LONGEST_PATHS)),
+                self.longest,
+            )
+            path.length *= self.longest / before
+        self.trials, self.accepted = 0.2 * self.trials, 0.2 * self.accepted
+
+
+def paths_per_draw(states: np.ndarray, target: float) -> int:
+    """For this autocorrelation. At least two, or a stall that tuning has not met would be long."""
+    for count in range(2, max(len(states) // 20, 3)):
+        lagged = np.mean([autocorrelations(states[start::count]).max() for start in range(count)])
+        if denoised(float(lagged), len(states) // count) <= target:
+            break
+    return count
