@@ -16,7 +16,7 @@ from examples.benchmarks.measure import RESULTS
 
 SECTIONS = (
     *("transition", "classification", "low_rank", "pines", "darcy"),
-    *("mesh", "hyper_mesh", "sparse", "checkpointing"),
+    *("mesh", "million", "hyper_mesh", "sparse", "checkpointing"),
 )
 NEED_DATA = {"transition", "classification", "low_rank", "pines"}
 

@@ -14,9 +14,10 @@ import numpy as np
 
 from examples.benchmarks.__main__ import replace_section
 from examples.benchmarks.measure import RESULTS, Result, isolated, number, table
-from examples.scoreboard import hyperparameters, many, markov, measure, solver_table
+from examples.scoreboard import hyperparameters, many, markov, measure, solver_table, unsuited
 
 TABLES = {"hyperparameters": hyperparameters.MODELS, "markov": markov.MODELS, "many": many.MODELS}
+TABLES["unsuited"] = unsuited.MODELS
 MODELS = {model.__name__: table for table, models in TABLES.items() for model in models}
 SECTIONS = [*TABLES, "solvers"]
 PEER_MODELS = {"new_york_besag": "new_york"}  # the same posterior, as suits NUTS better
@@ -43,6 +44,25 @@ def cells(run: Result) -> list:
     doubt = f", R-hat {run['rhat']:.2f}" if run["rhat"] > measure.MOST_RHAT else ""
     summary = f"{run['seconds']:.0f} s → {number(run['ess'])}{doubt}"
     return [summary, measure.score(run), run["ess"] / run["after_tuning"]]
+
+
+def beside_nuts(name: str, data: Path) -> list:
+    key = f"unsuited.{name}", str(data)
+    runs = [
+        isolated(measure.ours, *key, n, is_auto) for is_auto in (True, False) for n in (10, 1000)
+    ]
+    ours, nuts = runs[1::2]
+    summaries = [cell for run in (ours, nuts) for cell in (cells(run)[0], rate(run))]
+    return [f"`{name}`", f"`{ours['step']}`", *summaries, rate(ours) / rate(nuts)]
+
+
+def report(name: str, models: list[str], data: Path, limit: float) -> str:
+    if name == "solvers":
+        return solver_table.report(data)
+    if name == "unsuited":
+        header = ["Model", "Choice", "`auto()`", "ESS/s", "PyMC's NUTS", "ESS/s", "Ratio"]
+        return table(header, [beside_nuts(model, data) for model in models])
+    return table(HEADER, [row(model, data, limit) for model in models])
 
 
 def row(name: str, data: Path, limit: float) -> list:
@@ -80,11 +100,10 @@ def main() -> None:
     if args.resume:
         args.resume.mkdir(parents=True, exist_ok=True)
         os.environ[RESULTS] = str(args.resume)
-    if args.only:
-        print(table(HEADER, [row(name, args.data, args.limit) for name in args.only]))
+    for model in args.only or ():
+        print(report(MODELS[model], [model], args.data, args.limit), flush=True)
     for name in () if args.only else args.tables:
-        rows = [row(model.__name__, args.data, args.limit) for model in TABLES.get(name, ())]
-        text = solver_table.report(args.data) if name == "solvers" else table(HEADER, rows)
+        text = report(name, [m.__name__ for m in TABLES.get(name, ())], args.data, args.limit)
         print(text, flush=True)
         replace_section(Path(__file__).parents[2] / "docs" / "scoreboard.md", name, text)
 

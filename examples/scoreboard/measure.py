@@ -17,7 +17,7 @@ from examples.benchmarks.measure import Result
 DRAWS, CHAINS = 1000, 2
 MOST_RHAT, LEAST_ESS = 1.02, 400
 MAX_HYPER_SIZE = 15  # a larger free variable holds a field's coefficients
-UNIDENTIFIED = ("W", "z")  # the first has a rotation left free, and the second is a field's
+NOT_JUDGED = ("W", "offsets", "z")  # the data leave their rotation or order free, or `f` shows them
 HOPELESS = 2  # a peer is stopped early if it is this many times too slow to finish in time
 
 
@@ -28,20 +28,23 @@ def build(name: str, data: str) -> pm.Model:
     return model
 
 
-def ours(name: str, data: str, draws: int = DRAWS) -> Result:
+def ours(name: str, data: str, draws: int = DRAWS, is_auto: bool = True) -> Result:
+    """If not `is_auto`, by PyMC's own NUTS."""
     model, marks = build(name, data), np.zeros((CHAINS, 2))
 
     def mark(trace: Any, draw: Any) -> None:
         marks[draw.chain, int(not draw.tuning)] = time.process_time()
 
     start = time.process_time()
+    how = {"step": pcn.auto(model=model)} if is_auto else {"nuts_sampler": "pymc"}
     idata = pm.sample(
-        draws, tune=None if draws == DRAWS else 30, step=pcn.auto(model=model), model=model,
+        draws, tune=None if draws == DRAWS else 30, model=model, **how,
         chains=CHAINS, cores=1, random_seed=1, progressbar=False, compute_convergence_checks=False,
         callback=mark,
     )  # fmt: skip
     seconds = time.process_time() - start
-    return judge(model, idata.posterior, seconds, np.diff(marks).sum())
+    step = type(how.get("step")).__name__
+    return judge(model, idata.posterior, seconds, np.diff(marks).sum()) | {"step": step}
 
 
 def peer(name: str, data: str, adaptation: str, limit: float, useful: float = np.inf) -> Result:
@@ -81,7 +84,7 @@ def peer(name: str, data: str, adaptation: str, limit: float, useful: float = np
 
 def judge(model: pm.Model, posterior: Any, seconds: float, after_tuning: float) -> Result:
     small = [rv.name for rv in model.free_RVs if posterior[rv.name][0, 0].size <= MAX_HYPER_SIZE]
-    small = [name for name in small if name not in UNIDENTIFIED]
+    small = [name for name in small if name not in NOT_JUDGED]
     names = [name for name in dict.fromkeys([*small, "f", "g"]) if name in posterior]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

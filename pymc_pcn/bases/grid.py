@@ -18,7 +18,7 @@ from pymc_pcn.bases import checks
 from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.covariance import JITTER, has_own_code, parts, terms
 from pymc_pcn.bases.fourier import DENSE_NODES, FourierAxis, FourierTransform
-from pymc_pcn.bases.linear_map import LinearMap
+from pymc_pcn.bases.linear_map import LinearMap, ScaledTransform
 from pymc_pcn.bases.stationary import StationaryKernel
 from pymc_pcn.bases.symbolic import as_floatX, safe_sqrt, typical
 from pymc_pcn.bases.torus import Torus, fast_length, pad_until, watched
@@ -101,7 +101,9 @@ class GridBasis(Basis):
         return as_floatX(self._torus.error_graph())
 
     def expand(self, coeffs: TensorVariable) -> TensorVariable:
-        return as_floatX(LinearMap(self._transform)(pt.as_tensor_variable(self._scale) * coeffs))
+        if self.is_fixed:
+            return as_floatX(LinearMap(self._scaled)(coeffs))
+        return as_floatX(LinearMap(self._transform)(self._scale * coeffs))
 
     def predict(
         self, coeffs: TensorVariable, Xnew: ArrayLike | TensorVariable
@@ -118,10 +120,10 @@ class GridBasis(Basis):
         return as_floatX(self._transform.sum_at(coeffs * self._scale, positions)), None
 
     def _apply(self, coeffs: np.ndarray) -> np.ndarray:
-        return self._transform.apply(self._scale * coeffs)
+        return self._scaled.apply(coeffs)
 
     def _adjoint(self, field: np.ndarray) -> np.ndarray:
-        return self._scale * self._transform.adjoint(field)
+        return self._scaled.adjoint(field)
 
     def _check_terms(self, cov: BaseCovariance, limit: float, density: bool) -> None:
         """Warn of a small term of a sum that is wrong within the tolerance of the whole."""
@@ -189,6 +191,7 @@ class GridBasis(Basis):
         if self.is_fixed:
             self._eigenvalues = torus.cases[0][frequency[order]]
             self._scale: Any = np.sqrt(self._eigenvalues)
+            self._scaled = ScaledTransform(self._transform, self._scale)
         else:
             root = safe_sqrt(torus.variances)
             root = watched(root, torus.error_graph(), warn_above, type(self).__name__)

@@ -58,6 +58,20 @@ class LinearMap(NumPyOp):
         return f"LinearMap{{{type(self.transform).__name__}{'.T' if self.transposed else ''}}}"
 
 
+class ScaledTransform:
+    """With fixed scales inside. As a constant of a graph, Numba needs 30 times their memory."""
+
+    def __init__(self, inner: Transform, scales: np.ndarray) -> None:
+        self.inner, self.scales = inner, scales
+        self.shape, self.n_modes = inner.shape, inner.n_modes
+
+    def apply(self, coeffs: np.ndarray) -> np.ndarray:
+        return self.inner.apply(self.scales * coeffs)
+
+    def adjoint(self, field: np.ndarray) -> np.ndarray:
+        return self.scales * self.inner.adjoint(field)
+
+
 class SparseTransform:
     def __init__(self, matrix: sparse.sparray) -> None:
         self.stage = Sparse(sparse.csr_array(matrix, dtype=float))

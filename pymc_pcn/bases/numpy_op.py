@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numba
 import numpy as np
@@ -52,21 +53,29 @@ def _vectorize(op: NumPyOp, node: Apply, x: TensorVariable) -> Apply:
     return op.make_node(x)
 
 
+_COMPILED: WeakValueDictionary[int, NumPyOp] = WeakValueDictionary()
+
+
+def _run(key: int, x: np.ndarray) -> np.ndarray:
+    return _COMPILED[key]._run(x)
+
+
 # `numba_funcify` gives no cache key. PyTensor therefore keeps no graph with one of these Ops on
 # disk, where two transforms of the same shape could be taken for each other.
 @numba_funcify.register(NumPyOp)
 def _funcify(op: NumPyOp, node: Apply, **kwargs: Any) -> Callable:
     output_type = numba.types.Array(numba.float64, node.outputs[0].ndim, "C")
 
-    def run(x: np.ndarray) -> np.ndarray:
-        return op._run(x)
+    # Numba would copy an Op that it could see, with its arrays, into the machine code.
+    _COMPILED[key := id(op)] = op
 
     @numba.njit
     def numpy_op(x: np.ndarray) -> np.ndarray:
         with numba.objmode(result=output_type):
-            result = run(x)
+            result = _run(key, x)
         return result
 
+    numpy_op.op = op  # which keeps it alive
     return numpy_op
 
 

@@ -26,6 +26,7 @@ from pymc_pcn.tuning.step_size import StepSize
 from pymc_pcn.tuning.tuner import Calibration, Tuner
 
 Stats = dict[str, np.ndarray]
+VALUES_AHEAD = 2**22  # in the draws that wait for PyMC
 MISMATCH_STATS = ("output_error", "solver_noise", "unexplored_error")
 
 
@@ -215,6 +216,7 @@ class Chain:
         tuner, substeps = self.state.tuner, self.state.tuned.substeps
         field_map = self.posterior.field_map
         count = max(batch_size(field_map.n_modes + field_map.size) // substeps, 1)
+        count = min(count, max(VALUES_AHEAD // max(self.posterior.n_stored, 1), 1))
         return min(count, tuner.draws_until_update(substeps, self.plan)) if tuner else count
 
     def _move_field(

@@ -10,7 +10,7 @@ from pymc_pcn.tuning.tuner import Calibration, Tuner
 
 #: Raise this when a field of the tuner or of a learner changes its meaning. Chains that were
 #: saved in tuning then tune again; nothing else in a checkpoint depends on it.
-TUNING_VERSION = 2
+TUNING_VERSION = 3
 
 
 class Outdated(Exception):

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_pcn.engine.subchain import Subchain
+from pymc_pcn.engine.subchain import Subchain, has_moved
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.tuning.cheap_learner import CheapLearner
 from pymc_pcn.tuning.cheap_model import CheapModel
@@ -31,11 +31,12 @@ def scout(learner: CheapLearner, subchain: Subchain, chain: Position) -> None:
     posterior, rng, reach = subchain.posterior, subchain.rng, learner.scouts_reach
     heated = modelled(posterior, subchain.cheap.emulator, HEAT)
     at = heated.locate(chain.coeffs if learner.scout is None else learner.scout, posterior.context)
-    start, length = at.coeffs, subchain.cheap.full_path * reach.beta
+    start, length = at, subchain.cheap.full_path * reach.beta
+    frozen = replace(subchain, adapts=False)
     for _ in range(N_RUNS if np.isfinite(at.potential) else 0):
-        at = replace(subchain, adapts=False).follow_paths(heated, at, length)
+        at = frozen.follow_paths(heated, at, length)
     probability = 0.0
-    if not np.allclose(at.coeffs, start, rtol=0, atol=1e-10):
+    if has_moved(start, at):
         excess = posterior.locate(at.coeffs, posterior.context).potential - HEAT * at.potential
         probability = float(np.nan_to_num(np.exp(-np.maximum(excess, 0) / LENIENCE)))
     reach.update(probability, TARGET_ACCEPT, 1)

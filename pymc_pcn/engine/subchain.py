@@ -36,6 +36,16 @@ LEAST_GUIDED, USUAL_GUIDED, MOST_GUIDED, STALLING = 0.03, 0.4, 0.9, 4.0
 PATH_ACCEPT, REACH_ACCEPT, SPAN_ACCEPT, KICK_ACCEPT = 0.75, 0.35, 0.45, 0.45
 
 
+def has_moved(start: Position, end: Position) -> bool:
+    """By more than the rounding of a change of coordinates."""
+    return bool(np.abs(end.coeffs - start.coeffs).max() >= 1e-10)
+
+
+def choice_ratio(share_here: float, share_there: float) -> float:
+    """The part of the log ratio of a move that is chosen with these probabilities."""
+    return math.log(share_there / share_here)
+
+
 @dataclass(eq=False)
 class Subchain:
     posterior: Posterior
@@ -51,7 +61,8 @@ class Subchain:
     def move(self, here: Position) -> tuple[Position, float]:
         """Returns the probability of acceptance too."""
         posterior, cheap = self.posterior, self.cheap
-        if self.rng.random() < self._guided_share(here):
+        self._share_here = self._guided_share(here)
+        if self.rng.random() < self._share_here:
             return self._by_one_kick(here)
         if cheap.error is None:
             there, probability = self._by_paths(here, posterior)
@@ -92,7 +103,7 @@ class Subchain:
             step_size.update(draws.acceptance[0], KICK_ACCEPT, 1)
         self.failure, end = draws.failure, draws.last()
         end = replace(end, byproducts=end.byproducts[here.field.size :])
-        is_kept = rng.random() * self._guided_share(here) < self._guided_share(end)
+        is_kept = rng.random() < math.exp(choice_ratio(self._share_here, self._guided_share(end)))
         return end if is_kept else here, draws.acceptance[0]
 
     def _run(self, target: Posterior, start: Position, steps: Steps) -> Draws:
@@ -138,15 +149,14 @@ class Subchain:
         self, here: Position, start: Position, end: Position, target: Posterior
     ) -> tuple[Position, float | None]:
         """A cheap chain went from `start`, which is `here`, to `end`. If it stayed, none is due."""
-        if np.abs(end.coeffs - start.coeffs).max() < 1e-10:
+        if not has_moved(start, end):
             return here, None
         there, probability = target.locate(end.coeffs, target.context), 0.0
         potentials = [at.potential for at in (here, start, there, end)]
         if np.isfinite(potentials).all():
             log_ratio = delayed_acceptance.log_ratio(*potentials)
             if target is self.posterior:
-                log_ratio += math.log1p(-self._guided_share(there))
-                log_ratio -= math.log1p(-self._guided_share(here))
+                log_ratio += choice_ratio(1 - self._share_here, 1 - self._guided_share(there))
             probability = math.exp(min(log_ratio, 0.0))
         elif target is self.posterior and not np.isfinite(there.potential):
             self.failure = there

@@ -19,7 +19,7 @@ from scipy import sparse
 from pymc_pcn.bases import stages
 from pymc_pcn.bases.inverse_op import InverseOp
 from pymc_pcn.bases.inverses import Cumulative
-from pymc_pcn.bases.linear_map import LinearMap, SparseTransform
+from pymc_pcn.bases.linear_map import LinearMap, ScaledTransform, SparseTransform
 from pymc_pcn.bases.stages import Gather, Scale, Sparse, Stage
 from pymc_pcn.compat.tensors import INDEXING, SPARSE_PRODUCTS, WRITING, reader_of
 from pymc_pcn.graph.operations import operation
@@ -158,6 +158,8 @@ def fixed_dot(node: Apply, position: int, inputs: Sequence[Any], shape: Shape) -
 
 def transform(node: Apply, position: int, inputs: Sequence[Any], shape: Shape) -> list[Stage]:
     found = node.op.transform
+    if isinstance(found, ScaledTransform):
+        return [Scale(found.scales), stages.Spectral(found.inner)]
     return [found.stage if isinstance(found, SparseTransform) else stages.Spectral(found)]
 
 

@@ -30,8 +30,8 @@ class Auditor:
     def review(self, values: Point, chain: Chain, before: int, after: int) -> int:
         """Look at what took `chain` from one count of tuning draws to another. Returns solves."""
         here, self.target.density.n_solves = chain.here(), 0
-        if after > AUDITED_DRAWS[0]:  # by when a far start is forgotten
-            require_no_drift(self.target, chain.state.position.coeffs)
+        if after > AUDITED_DRAWS[0] and self.target.flat.size:  # by when a far start is forgotten
+            require_no_drift(self.target, _coeffs(here))
         if self.is_due or any(before < draw <= after for draw in AUDITED_DRAWS):
             self.is_due = False
             self.check(values, here)
@@ -47,7 +47,7 @@ class Auditor:
         """The step's own joint density of the model's variables."""
         if visit.log_density == -np.inf:
             return -np.inf
-        return visit.log_density + self.target.log_whitening(visit.position.coeffs, visit.context)
+        return visit.log_density + self.target.log_whitening(_coeffs(visit), visit.context)
 
     def check(self, values: Point, visit: Any, current: Visit | None = None) -> None:
         """Raise `Misread` if the densities differ at `visit`, unless it is far below `current`."""
@@ -64,12 +64,16 @@ class Auditor:
                 ):
                     return  # a solver's NaN is a rejection, whether or not the likelihood reads it
                 if np.isfinite(at.coeffs).all():
-                    point |= target.values_of(at.coeffs, context)
+                    point |= target.values_of(_coeffs(visit), context)
             if current is not None:
                 floor = self.log_density(current) - NEGLIGIBLE_DROP - target.n_modes
             cause = target.density.disagreement(point, self.log_density(visit), solves, floor)
         if cause is not None:
             raise Misread(cause)
+
+
+def _coeffs(visit: Any) -> np.ndarray:
+    return visit.context.compression.expand(visit.position.coeffs)
 
 
 def next_reading(reading: Reading, cause: Misread, is_tuning: bool) -> Reading:

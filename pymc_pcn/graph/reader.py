@@ -15,7 +15,7 @@ from pymc_pcn.graph.functions import PotentialFunctions
 from pymc_pcn.graph.hyper_gradient import HyperGradient
 from pymc_pcn.graph.misfit import Misfit
 from pymc_pcn.graph.partition import Partition
-from pymc_pcn.graph.target import Target
+from pymc_pcn.graph.target import GraphContext, Target
 from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
@@ -69,6 +69,10 @@ class ModelReader:
             self._hyper_gradient = HyperGradient(model, target, self.functions.uses_numba)
             if not target.potential_inputs.isdisjoint(target.hyper_names):
                 self.functions.add_params_gradient()
+        if options.fits_quadratic and options.reference is None and not target.field_inputs:
+            own = zip(target.spans, target.gaussians, strict=True)
+            target.compressible = [s for s, g in own if g.is_gaussian and not g.flat.size]
+        self._first: GraphContext | None = None
         # The coefficients of a KLPrior are its modes, unless hyperparameters make it a factor.
         self._unaligned = [
             span
@@ -82,14 +86,15 @@ class ModelReader:
 
     def solves(self, at: Position, context: Any) -> list[Solve]:
         """All that went into a position, inside Φ and outside it."""
-        inside = self.functions.solvers.solves(at.field, context.params, at.byproducts)
+        inside = self.functions.solvers.solves(at, context.params)
         return inside + self.target.solves(context)
 
     def posterior(self) -> Posterior:
         """For one chain, with the data as they are now."""
         target = self.target
         try:
-            context = target.condition({name: self.point[name] for name in target.input_names})
+            start = {name: self.point[name] for name in target.input_names}
+            self._first = context = target.condition(start, self._first)
         except Infeasible as error:
             raise infeasible_start(error) from error
         return Posterior(
@@ -98,7 +103,8 @@ class ModelReader:
             target.move,
             basis_moves=bool(target.field_inputs),
             hyper_needs_solve=not target.solver_inputs.isdisjoint(target.hyper_names),
-            unaligned=self._unaligned,
+            unaligned=[context.compression.place_of(span) for span in self._unaligned],
+            n_stored=target.n_modes,
             with_gradient=self._gradient[0],
             n_differences=self._gradient[1],
             params_move=bool(target.potential_inputs),

@@ -17,6 +17,7 @@ from pymc_pcn.graph.operations import operation
 from pymc_pcn.graph.potential import PotentialGraph
 from pymc_pcn.numerics.threads import BLAS
 from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.references.coordinates import Position
 
 
 class Stage:
@@ -117,9 +118,9 @@ class Solvers:
                 rows[index] = in_field + in_outputs[:start] @ rows[:start]
         return rows
 
-    def solves(self, field: np.ndarray, params: np.ndarray, byproducts: np.ndarray) -> list[Solve]:
-        """What each solver was given and returned to make `byproducts`. Nothing is solved."""
-        given, found = (field, params, byproducts[byproducts.size - self.graph.n_outputs :]), []
+    def solves(self, at: Position, params: np.ndarray) -> list[Solve]:
+        """What each solver was given and returned at this position. Nothing is solved."""
+        given, found = (at.field, params, at.outputs(self.graph.n_outputs)), []
         for stage in self.stages:
             if set(stage.node.outputs) <= set(self.graph.solved):
                 results = stage.results(*given)

@@ -26,7 +26,7 @@ FIELD_RATIO = 4  # many Gaussian values count as scales only of at least this ma
 class Survey:
     """A model's free variables, and which of them suit the block if `moved` are kept out of it.
 
-    A Gaussian may stand in for a flat prior, or for a heavy-tailed one of up to `most_heavy` values.
+    A Gaussian may stand in for a flat prior, or for a heavy-tailed one of `most_heavy` values.
     """
 
     def __init__(

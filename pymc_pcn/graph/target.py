@@ -2,7 +2,7 @@
 
 import operator
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pymc_pcn.bases.compression import Compression
 from pymc_pcn.compat.tensors import stored_value
 from pymc_pcn.graph.affine import ShapesChanged
 from pymc_pcn.graph.assembly import Assembler, Assembly
@@ -41,6 +42,7 @@ class GraphContext(Context):
     evaluation: list
     assembly: Assembly
     nested: dict[int, list]
+    compression: Compression  # from the block's coefficients to those of `field_map`
 
 
 class Target:
@@ -66,12 +68,11 @@ class Target:
         self.n_modes = self.spans[-1].stop
         flat = [g.flat + span.start for g, span in zip(self.gaussians, self.spans, strict=True)]
         self.flat = np.concatenate(flat)
-        self.bulk = flatten([np.broadcast_to(g.bulk, g.size) for g in self.gaussians])
-        self.bulk[self.flat] = 0
+        self.compressible: list[slice] = []  # the spans that a context may compress
         self.hyper_space = HyperSpace(model, hyper, point)
         self.hyper_names = self.hyper_space.names
         coeffs = [
-            pt.tensor(f"whitened {value.name}", dtype=value.dtype, shape=value.type.shape)
+            pt.TensorType(value.dtype, value.type.shape)(f"whitened {value.name}")
             for value in self._values
         ]
         self._zeros = {
@@ -145,6 +146,15 @@ class Target:
         graphs = stabilised(graphs)
         return graphs[: len(terms)], graphs[len(terms) :]
 
+    def bulk(self, names: Collection[str], context: GraphContext) -> np.ndarray:
+        """The size of the chain's coefficients in a prior draw of the variables so named."""
+        sizes = np.zeros(context.field_map.n_modes)
+        for name, gaussian, span in zip(self.block_names, self.gaussians, self.spans, strict=True):
+            own = sizes[context.compression.place_of(span)]
+            own[:] = gaussian.bulk * (name in names)
+            own[gaussian.flat] = 0
+        return sizes
+
     def name_of(self, coefficient: int) -> str:
         spans = zip(self.block_names, self.spans, strict=True)
         return next(name for name, span in spans if coefficient < span.stop)
@@ -180,17 +190,23 @@ class Target:
         except np.linalg.LinAlgError as error:
             raise Infeasible(str(error)) from error
         if previous is not None and self._assembler.is_same(assembly, previous.assembly):
-            field_map = previous.field_map
+            compression = previous.compression
         else:
             field_map = self._assembler.field_map(assembly)
             if not np.isfinite(field_map.offset).all():
                 raise Infeasible("the field is not finite")
+            compression = Compression(field_map, self.compressible)
         hyper = self.hyper_space.of(point)
         log_prior = float(read(self.log_prior)) + self.hyper_space.log_jacobian(hyper)
-        plain = field_map, flatten(hoisted), hyper, log_prior
+        plain = compression.field_map, flatten(hoisted), hyper, log_prior
         nested = dict(previous.nested) if previous else {}
         return GraphContext(
-            *plain, values=point, evaluation=evaluation, assembly=assembly, nested=nested
+            *plain,
+            values=point,
+            evaluation=evaluation,
+            assembly=assembly,
+            nested=nested,
+            compression=compression,
         )
 
     def move(self, hyper: np.ndarray, context: Any) -> Context:

@@ -49,6 +49,7 @@ class Posterior:
     n_differences: int = 0  # if any, that gradient is made of so many forward differences
     params_move: bool = False  # whether θ, or anything else, changes the other inputs of Φ
     is_conditional: bool = False  # whether something else changes it between draws
+    n_stored: int = 0  # the coefficients of a stored draw, if the chain moves only some
     # The gradient in θ of `log_prior` plus a tilt, if θ is to move along one.
     hyper_gradient: Callable[[Context, Tilt], np.ndarray] | None = None
 

@@ -22,6 +22,10 @@ class Position:
     potential: float
     byproducts: np.ndarray
 
+    def outputs(self, count: int) -> np.ndarray:
+        """Of the solvers, which have so many."""
+        return self.byproducts[self.byproducts.size - count :]
+
 
 class Coordinates:
     """For any reference: the kernel takes z itself for the field, and Ψ for the potential."""

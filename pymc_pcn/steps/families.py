@@ -141,7 +141,7 @@ class AdaptiveStep(_Family):
         """The reference of the last chain that ran in this process, to give to a new step."""
         chain = self._live_chain()
         if chain.values:
-            return deepcopy(chain.engine.eigenpairs())
+            return deepcopy(chain.reference())
         if self._options.adaptation == "fixed" and self._options.reference is not None:
             return deepcopy(self._options.reference)
         raise NotTunedError(

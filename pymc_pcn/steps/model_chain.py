@@ -16,8 +16,10 @@ from pymc_pcn.graph.evaluator import Point
 from pymc_pcn.graph.reader import ModelReader, infeasible_start
 from pymc_pcn.graph.target import GraphContext
 from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.numerics.vectors import orthonormal
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.references.coordinates import Position
+from pymc_pcn.references.eigen import Reference
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -100,7 +102,8 @@ class ModelChain:
                 needs_solve = not changed.isdisjoint(target.solver_inputs)
                 position = posterior.relocate(self.engine.state.position, context, needs_solve)
             else:
-                position = posterior.locate(target.whiten(values, context), context)
+                coeffs = context.compression.shrink(target.whiten(values, context))
+                position = posterior.locate(coeffs, context)
         except Infeasible as error:
             self._refuse(point, Visit(target.hyper_space.of(values)), error)
         visit = Visit(context.hyper, context, position)
@@ -122,10 +125,12 @@ class ModelChain:
 
     def refill(self, is_tuning: bool, name: str, rng: np.random.Generator) -> None:
         """Make more draws. When tuning ends, those made ahead under it are dropped."""
-        spent = 0
+        spent = np.zeros(2, int)
         while self.n_tuned < self.n_owed:
-            spent += int(self._advance(True, rng).stats["n_evals"].sum())
-        self.engine.posterior.n_evals += spent
+            stats = self._advance(True, rng).stats
+            spent += [np.sum(stats.get(name, 0)) for name in ("n_evals", "n_coarse_evals")]
+        self.engine.posterior.n_evals += int(spent[0])
+        self.engine.posterior.n_coarse_evals += int(spent[1])
         if not (is_tuning or self.is_frozen):
             self.engine.end_tuning(rng)
             self.is_frozen, tuned = True, self.engine.state.tuned
@@ -140,7 +145,7 @@ class ModelChain:
         self.values |= hyper
         before, self.n_tuned = self.n_tuned, self.n_tuned + is_tuning * len(coeffs)
         stats["n_evals"][0] += self.auditor.review(self.values, self.engine, before, self.n_tuned)
-        block = self.target.colour(coeffs, self.context)
+        block = self.target.colour(self.context.compression.expand(coeffs, rng), self.context)
         if self.reader.misfit is not None:
             point = {**self.reader.point, **self.values, **{n: x[0, ...] for n, x in block.items()}}
             found = self.reader.misfit(
@@ -158,6 +163,18 @@ class ModelChain:
             point[name] = rows[row, ...].copy()
         self.values |= {name: queue.values[name][row, ...] for name in self.target.block_names}
         return point, queue.records[row]
+
+    def reference(self) -> Reference:
+        """On all of the block's coefficients."""
+        found, compression = self.engine.eigenpairs(), self.context.compression
+        if found.mean.size == compression.n_modes:
+            return found
+        rows = np.eye(found.mean.size) if found.directions is None else found.directions
+        rows, variances = compression.expand(rows), found.variances
+        is_seen = np.einsum("ij,ij->i", rows, rows) > 0.5
+        return Reference(
+            compression.expand(found.mean), variances[is_seen], orthonormal(rows[is_seen])
+        )
 
     def dump(self) -> dict[str, Any]:
         return {
@@ -190,7 +207,10 @@ class ModelChain:
     def _adopt(self, state: ChainState, saved: dict[str, Any]) -> None:
         """Check that the coefficients and the field mean what they did, but for a shift."""
         posterior, old, fit = self.engine.posterior, state.position, state.tuned.fit
-        fits = (old.coeffs.size, old.field.size) == (self.target.n_modes, posterior.field_map.size)
+        if old.coeffs.size == self.target.n_modes and fit.reference is None:
+            old.coeffs = self.context.compression.shrink(old.coeffs)  # format 1 held them all
+        field_map = posterior.field_map
+        fits = (old.coeffs.size, old.field.size) == (field_map.n_modes, field_map.size)
         fits = fits and set(saved["values"]) == set(self.target.input_names)
         if fits and saved["data_checksum"] == self.checksum:
             posterior.context = self.target.condition(saved["values"], self.context)

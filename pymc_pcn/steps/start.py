@@ -23,11 +23,9 @@ def start_chain(
     engine, target, options = chain.engine, chain.target, chain.engine.options
     if not (is_tuning and options.fits_quadratic and options.reference is None):
         return
-    if not has_one_mode(engine.posterior, engine.state.position.coeffs, target.bulk):
-        names, spread = _left_at_default(model, point), target.bulk.copy()
-        for name, span in zip(target.block_names, target.spans, strict=True):
-            spread[span] *= name in names
-        _scatter(engine, spread, rng)
+    bulk = target.bulk(target.block_names, chain.context)
+    if not has_one_mode(engine.posterior, engine.state.position.coeffs, bulk):
+        _scatter(engine, target.bulk(_left_at_default(model, point), chain.context), rng)
 
 
 @np.errstate(all="ignore")
@@ -70,7 +68,7 @@ def _nearby(chain: ModelChain, point: Point, names: set[str], rng: np.random.Gen
     target, values = chain.target, {name: np.array(value) for name, value in point.items()}
     for name in sorted(names.intersection(target.hyper_names)):
         values[name] += rng.uniform(-1, 1, values[name].shape)
-    context = target.condition(values)
+    context = target.condition(values, chain.context)
     coeffs = target.whiten(values, context)
     for name, span in zip(target.block_names, target.spans, strict=True):
         if name in names:

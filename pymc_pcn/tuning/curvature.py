@@ -43,8 +43,9 @@ def hessian_product(
     largest = np.abs(direction).max(initial=0)
     if largest == 0:
         return np.zeros_like(direction)
-    step = posterior.difference_step * max(1.0, np.sqrt(np.abs(field).max())) / largest
-    if posterior.units is not None:
+    if posterior.units is None:
+        step = posterior.difference_step * max(1.0, np.sqrt(np.abs(field).max())) / largest
+    else:
         step = posterior.difference_step / np.abs(direction / posterior.units).max()
     product = (posterior.gradient(field + step * direction)[1] - gradient) / step
     return product if np.isfinite(product).all() else np.zeros_like(product)

@@ -5,6 +5,7 @@ spoils them (compare Moré and Wild, 2012). Only the descent from the top counts
 solver is smooth again far below its tolerance, with slopes that are those of its errors.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +22,14 @@ class Reading(NamedTuple):
 
 
 @np.errstate(invalid="ignore")
-def read_ladder(rises: np.ndarray) -> Reading:
-    """`rises` has a row of changes in the outputs for each step of the ladder; NaN if it failed."""
+def read_ladder(rises: np.ndarray, size: Callable[[np.ndarray], np.ndarray]) -> Reading:
+    """`rises` has a row of changes in the outputs for each step of the ladder; NaN if it failed.
+
+    `size` measures such rows as the data would see them.
+    """
     slopes = rises / LADDER[:, None]
-    gaps, sizes = np.diff(slopes, axis=0), np.maximum(np.abs(slopes[:-1]), np.abs(slopes[1:]))
-    responds = (np.abs(rises) > 0).any(axis=0)
-    relative = np.nan_to_num(np.abs(gaps) / sizes, nan=1.0)[:, responds]
-    errors = np.median(relative, axis=1) if responds.any() else np.zeros(len(gaps))
+    gaps, sizes = np.diff(slopes, axis=0), size(slopes)
+    errors = np.nan_to_num(size(gaps) / np.maximum(sizes[:-1], sizes[1:]), nan=1.0)
     # Under curvature alone, each rung has a quarter of the error of the one above.
     stalls = (errors[:-1] < SATURATED) & (errors[1:] >= errors[:-1] / 2)
     best = int(np.argmax(stalls) if stalls.any() else np.argmin(errors))

@@ -59,6 +59,7 @@ class Emulator:
 
 
 def distances(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """By a matrix product, which in many dimensions is far faster than SciPy's `cdist`."""
     squares = np.sum(rows**2, axis=1)[:, None] + np.sum(points**2, axis=1) - 2 * rows @ points.T
     return np.sqrt(np.abs(squares))
 

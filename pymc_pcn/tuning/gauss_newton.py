@@ -11,6 +11,7 @@ A draw makes only a few of them, so the search shows its progress and is saved w
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -53,7 +54,8 @@ class GaussNewton:
     stage: str = "done"
     shifts: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # to solve at, this round
     solved: Rows = field(default_factory=Rows)
-    extra: np.ndarray = field(default_factory=lambda: np.empty(0))  # what the stage needs besides
+    shortenings: np.ndarray = field(default_factory=lambda: np.empty(0))  # of a check's shifts
+    trials: np.ndarray = field(default_factory=lambda: np.empty(0))  # the coefficients left to try
     step: float = 1.0  # the length of a difference
     n_fresh: int = 0  # the leading directions, whose slopes hold at this centre
     gain: float = 0.0
@@ -124,7 +126,8 @@ class GaussNewton:
         return rises - self.linear.directions.coordinates(self.shifts) @ self.linear.slopes
 
     def _after_ladder(self, rises: np.ndarray, window: Window) -> None:
-        reading, line, directions = read_ladder(rises), self.shifts[0], self.linear.directions
+        reading = read_ladder(rises, partial(self._size, window=window))
+        line, directions = self.shifts[0], self.linear.directions
         self.step = reading.step * float(directions.lengths(line))
         self.gain = float(np.nan_to_num(self._size(reading.slope[None], window)[0] ** 2, nan=1e3))
         window.fit.mismatch.noise = float(self._size(reading.noise, window).max(initial=0))
@@ -199,13 +202,16 @@ class GaussNewton:
         """On both sides, which tells a slope from noise and curvature."""
         field_map = window.posterior.field_map
         draws = field_map.apply(window.rng.standard_normal((2, field_map.n_modes)))
-        shifts, self.extra = self._shortened(self.linear.directions.beyond(self.n_fresh, draws))
+        shifts, self.shortenings = self._shortened(
+            self.linear.directions.beyond(self.n_fresh, draws)
+        )
         self._ask("check", np.vstack([shifts, -shifts]))
 
     def _after_check(self, rises: np.ndarray, window: Window) -> None:
         above, below = np.split(self._unforeseen(rises), 2)
         odd, even = (
-            self._size((above + sign * below) / 2 * self.extra, window) ** 2 for sign in (-1, 1)
+            self._size((above + sign * below) / 2 * self.shortenings, window) ** 2
+            for sign in (-1, 1)
         )
         known = np.isfinite(odd - even)
         missed = max(np.mean((odd - even)[known]), 0) if known.any() else np.inf
@@ -227,11 +233,11 @@ class GaussNewton:
         if not before - after > SMALL_GAIN / 4 or window.fit.quadratic is None:
             return self._conclude(0.0, window)
         reference = Reference.of(truncated(window.fit.quadratic, field_map), field_map)
-        self.extra = self.iterate + _damped(mode - self.iterate, reference, LENGTHS.ravel())
-        return self._ask("trials", field_map(self.extra[: LENGTHS.shape[1]]) - self.centre)
+        self.trials = self.iterate + _damped(mode - self.iterate, reference, LENGTHS.ravel())
+        return self._ask("trials", field_map(self.trials[: LENGTHS.shape[1]]) - self.centre)
 
     def _after_trials(self, outputs: np.ndarray, window: Window) -> None:
-        posterior, (trials, later) = window.posterior, np.split(self.extra, [len(outputs)])
+        posterior, (trials, later) = window.posterior, np.split(self.trials, [len(outputs)])
 
         def objective(coeffs: np.ndarray, shift: np.ndarray | float, solved: np.ndarray) -> float:
             [value] = posterior.likelihood.value(self.centre + shift, self.params, solved)[:1]
@@ -240,7 +246,7 @@ class GaussNewton:
         values = [objective(*trial) for trial in zip(trials, self.shifts, outputs, strict=True)]
         best, gain = np.argmin(values), objective(self.iterate, 0.0, self.value) - min(values)
         if not gain > 0 and len(later):
-            self.extra = later
+            self.trials = later
             return self._ask("trials", posterior.field_map(later) - self.centre)
         if gain > 0:
             error = self._size(self._unforeseen(outputs - self.value)[[best]], window)[0]
@@ -260,7 +266,7 @@ class GaussNewton:
 
 
 def _outputs(window: Window) -> np.ndarray:
-    return window.position.byproducts[-window.posterior.likelihood.n_outputs :].copy()
+    return window.position.outputs(window.posterior.likelihood.n_outputs).copy()
 
 
 def _damped(step: np.ndarray, reference: Reference, lengths: np.ndarray) -> np.ndarray:

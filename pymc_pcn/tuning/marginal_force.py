@@ -34,7 +34,7 @@ class MarginalForce:
         self.fit, self.posterior, self._z = fit, posterior, None
         if coeffs is not None and posterior.likelihood.params_gradient is not None:
             reference = fit.under(posterior.context, posterior)
-            self._z = reference and reference.whiten(coeffs)
+            self._z = None if reference is None else reference.whiten(coeffs)
 
     def __call__(self, hyper: np.ndarray) -> np.ndarray:
         with suppress(Infeasible):

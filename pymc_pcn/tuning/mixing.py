@@ -27,6 +27,7 @@ class Mixing:
     acceptance: float = 0.0
     n_evals: int = 0
     n_draws: int = 0
+    n_transitions: int = 0  # fewer than the substeps, if a scout took some
 
     def observe(self, draws: Draws) -> None:
         for table, rows in ((self.fields, draws.fields), (self.coeffs, draws.coeffs)):
@@ -34,6 +35,7 @@ class Mixing:
             if self.n_draws % MAX_ROWS < len(rows):
                 table.keep_last(MAX_ROWS)
         self.n_draws += len(draws.coeffs)
+        self.n_transitions += len(draws.coeffs) * draws.substeps
         self.n_evals += int(draws.n_evals.sum())
         self.acceptance += float(draws.acceptance.sum())
 
@@ -67,7 +69,7 @@ def denoised(correlation: float, count: int) -> float:
 
 
 def choose_substeps(
-    substeps: int, correlation: float, target: float, limits: tuple[int, int]
+    substeps: float, correlation: float, target: float, limits: tuple[int, int]
 ) -> int:
     """Autocorrelation falls geometrically with substeps: aim at the target, a bit at a time."""
     factor = np.log(target) / np.log(np.clip(correlation, 0.03, 0.99))

@@ -15,7 +15,7 @@ TRIAL_SHARES = (
     0.25,
     0.1,
 )  # of the paths in tuning: with no kicks, and with the next number up or down
-# In posterior deviations: the first is ample for a Gaussian, and a curved ridge may need the second.
+# In posterior deviations: the first is ample for a Gaussian, and a ring may need the second.
 LONGEST_PATHS = 2.2, 6.0
 FAR_ENOUGH = 1.0  # the mean squared jump of accepted paths on the slowest axes: 2 if independent
 TARGET_ACCEPT = 0.4  # below which paths are shortened, if they have ample kicks
@@ -94,7 +94,7 @@ class PathLearner:
             spread = share * np.corrcoef(states.T) + (1 - share) * np.eye(size)
             root, stiffness = np.linalg.cholesky(spread), np.cov((pulls * sds).T)
             stiffness = share * stiffness + (1 - share) * np.diag(np.diag(stiffness))
-            # Between the draws' covariance and the inverse of the forces', which for a Gaussian agree.
+            # Between the draws' covariance and the inverse of the forces', which a Gaussian shares.
             values, vectors = np.linalg.eigh(root.T @ stiffness @ root)
             values = np.clip(values, 0.05, 1e4)
             path.factor = sds[:, None] * root @ vectors * np.minimum(values, 1) ** -0.25

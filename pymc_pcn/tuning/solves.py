@@ -51,5 +51,5 @@ def typical_error(errors: np.ndarray, window: Window, quantile: float = 0.5) -> 
         return np.nan
     at, n_outputs = window.position, errors.shape[1]
     some = (errors - np.median(errors, axis=0))[:: 1 + len(errors) // 32]
-    sizes = in_noise_units(some, window.posterior, at.field, at.byproducts[-n_outputs:])
+    sizes = in_noise_units(some, window.posterior, at.field, at.outputs(n_outputs))
     return float(np.quantile(sizes, quantile))

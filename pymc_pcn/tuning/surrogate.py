@@ -41,7 +41,9 @@ class SurrogateLearner(LowRankLearner):
         start, n_steps = newton.iterate, newton.n_steps
         newton.advance(window, self._fit_at)
         self.solves = Solves()
-        has_news = newton.iterate is not start or newton.n_steps > n_steps * self.is_searching
+        # When the search ends, any fit that it has made is news: the chain restarts from it.
+        has_fit = newton.n_steps > (n_steps if self.is_searching else 0)
+        has_news = has_fit or newton.iterate is not start
         return newton.iterate if has_news else None
 
     def observe(self, draws: Draws, window: Window) -> None:

@@ -216,7 +216,9 @@ class Tuner:
             most = min(most, max(least, 4, int(RENEWALS / max(renewal, 1e-6))))
         if tuned.hyper is None:
             target = TARGET_WITH_SOLVER if posterior.is_expensive else TARGET
-            tuned.substeps = choose_substeps(substeps, correlation, target, (least, most))
+            tuned.substeps = choose_substeps(
+                mixing.n_transitions / mixing.n_draws, correlation, target, (least, most)
+            )
             return
         if tuned.path is not None:
             most = max(2 * most // (2 + tuned.path.n_kicks), 2)

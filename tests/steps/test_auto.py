@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_pcn as pcn
+from examples.scoreboard import many, unsuited
 from tests.harness import PYTHON_ROUTE, sample
 
 
@@ -29,8 +30,8 @@ def test_it_takes_all_that_is_tied_to_the_field_and_nothing_else():
         scales = pm.HalfNormal("scales", pm.HalfNormal("top"), shape=15)
         pm.Normal(
             "y",
-            pm.Normal("f", 0, scales, shape=(2, 15)) + pm.Bernoulli("k", 0.5),
-            observed=np.ones((2, 15)),
+            pm.Normal("f", 0, scales, shape=(3, 15)) + pm.Bernoulli("k", 0.5),
+            observed=np.ones((3, 15)),
         )
         pm.Poisson("count", pm.Gamma("apart", 2, 1), observed=3)
         assert set(pcn.auto(**PYTHON_ROUTE).var_names) == {"f", "scales_log__", "top_log__"}
@@ -45,6 +46,33 @@ def test_it_does_not_split_a_model_and_warns_of_a_large_variable_left(has_interc
         u = pm.Laplace("u", 0, 1, shape=30)
         pm.Normal("y", u + (pm.Normal("b") if has_intercept else 0), observed=np.zeros(30))
         with pytest.warns(UserWarning, match="largest variable, 'u', is left to PyMC") as caught:
-            assert pcn.auto() == []
+            assert isinstance(step := pcn.auto(**PYTHON_ROUTE), pm.NUTS)
         assert caught[0].filename == __file__
-    assert "tree_depth" in sample(model, [], draws=3, tune=3, **PYTHON_ROUTE).sample_stats
+    assert "tree_depth" in sample(model, step, draws=3, tune=3, **PYTHON_ROUTE).sample_stats
+
+
+@pytest.mark.parametrize(
+    ("declare", "reason"),
+    [
+        (unsuited.factor_model, "['loadings', 'scores'] multiply each other"),
+        (unsuited.neural_network, "multiply each other"),
+        pytest.param(unsuited.mixture, "3 Gaussian values are tied to 5", marks=pytest.mark.slow),
+        (unsuited.horseshoe, "30 Gaussian values are tied to 32 others"),
+        (unsuited.funnel, "InfHMC"),
+        (many.three_outputs, "InfHMC"),
+    ],
+)
+def test_it_knows_when_to_lose(declare, reason, caplog):
+    with pm.Model(), caplog.at_level(logging.INFO, logger="pymc"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        declare(None)
+        step = pcn.auto(**PYTHON_ROUTE)
+    [line] = [message for message in caplog.messages if message.startswith("auto:")]
+    assert reason in line and isinstance(step, pm.NUTS) == (reason != "InfHMC")
+
+
+def test_a_name_that_numpy_would_take_for_a_dtype():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("s(x, m=2)", shape=2), observed=[0, 1])
+    idata = sample(model, pcn.auto(model=model, **PYTHON_ROUTE), draws=3, tune=0)
+    assert "s(x, m=2)" in idata.posterior

@@ -110,22 +110,52 @@ def test_guided_steps_in_half_of_the_space_pass_the_harness(spoilt, monkeypatch)
 
 
 @pytest.mark.slow
+def test_forgetting_that_their_share_varies_fails_the_harness(spoilt, monkeypatch):
+    monkeypatch.setattr("pymc_pcn.engine.subchain.STALLING", 1.5)
+    monkeypatch.setattr("pymc_pcn.engine.subchain.choice_ratio", lambda *shares: 0.0)
+    with pytest.raises(AssertionError, match="errors off"):
+        check(curved("learn"), STEP, **SHORT | {"draws": 8000})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adapts", [False, True])
+def test_two_black_boxes_and_an_input_that_is_not_gaussian(adapts):
+    with pm.Model() as model:
+        first = pcn.black_box(lambda a, k: k * np.exp(a / 2), (), coarse=lambda a, k: k * (1 + a))
+        second = pcn.black_box(lambda u, a: np.array([u, np.sin(u) + a]), 2, coarse="learn")
+        a, k = pm.Normal("a"), pm.Gamma("k", 6, 4)
+        pm.Normal("y", second(first(a, k), a), NOISE, observed=Y[:2])
+    a, k = (x.ravel() for x in np.meshgrid(np.linspace(-5, 5, 801), np.linspace(0.005, 6, 801)))
+    u = k * np.exp(a / 2)
+    weights = stats.norm.logpdf(Y[:2], np.c_[u, np.sin(u) + a], NOISE).sum(axis=1)
+    weights += stats.norm.logpdf(a) + stats.gamma.logpdf(k, 6, scale=1 / 4)
+    moments = np.transpose(harness.weighted_moments(np.c_[a, k], weights))
+    step = partial(STEP, adapt_after_tuning=adapts)
+    check(Case(model, dict(zip("ak", moments, strict=True))), step, **SHORT)
+
+
+@pytest.mark.slow
 def test_a_log_likelihood_alone():
     box = pcn.black_box(log_likelihood, (), coarse=lambda f: log_likelihood(f + 0.1))
     check(harness.by_quadrature(lambda f: pm.Potential("y", box(f)), log_likelihood), STEP, **SHORT)
 
 
 @pytest.mark.slow
-def test_with_hyperparameters():
+@pytest.mark.parametrize("coarse", [np.tanh, None], ids=["coarse", "dropped reference"])
+def test_with_hyperparameters(coarse, monkeypatch):
+    monkeypatch.setattr("pymc_pcn.tuning.tuner.CONTESTED_BETA", 2.0)
+    monkeypatch.setattr("pymc_pcn.tuning.contest.Contest.favours_prior", lambda *_: True)
     with pm.Model() as model:
         f = pm.LogNormal("s", 0, 0.3) * pm.Normal("z", shape=3)
-        box = pcn.black_box(lambda f: f, 3, coarse=np.tanh)
+        box = pcn.black_box(lambda f: f, 3, coarse=coarse)
         pm.Normal("y", box(f), pm.LogNormal("noise", -0.5, 0.3), observed=Y)
     logs = np.stack(np.meshgrid(*[np.linspace(-3, 2, 301)] * 2), axis=-1).reshape(-1, 2)
     weights = stats.norm.logpdf(Y, 0, np.hypot(*np.exp(logs.T))[:, None]).sum(axis=1)
     weights += stats.norm.logpdf(logs, [0, -0.5], 0.3).sum(axis=1)
     moments = np.transpose(harness.weighted_moments(np.exp(logs), weights))
-    check(Case(model, dict(zip(["s", "noise"], moments, strict=True))), STEP, **SHORT)
+    case = Case(model, dict(zip(["s", "noise"], moments, strict=True)))
+    idata = check(case, STEP, **SHORT | {"draws": 1200 if coarse else 6000})
+    assert (idata.sample_stats["n_active"] == 0).all() == (coarse is None)
 
 
 def test_both_kinds_of_solve_are_counted():

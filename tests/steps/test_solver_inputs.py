@@ -70,6 +70,15 @@ def cells(**keywords):
     return Case(model, {"seen": (rows @ mean, rows @ covariance @ rows.T)})
 
 
+def one_curved_output():
+    """The solver is far from linear in a logit, but only in one output of 21."""
+    with pm.Model() as model:
+        solve = pcn.black_box(lambda f, q: np.r_[BLUR @ f, q], 21)
+        pm.Normal("y", solve(field(), pm.Uniform("q", -1, 0.5)), NOISE, observed=np.r_[Y, 0])
+    truth = harness.linear_posterior(np.zeros(60), PRIOR, BLUR, Y, NOISE)
+    return Case(model, {"f": truth, "q": (0, NOISE**2)})
+
+
 def two_outputs(**keywords):
     with pm.Model() as model:
         solve = pcn.black_box(
@@ -94,6 +103,7 @@ CASES = {
     "huge unit": lambda: in_units(1e11),
     "rounded": rounded,
     "many cells": cells,
+    "one curved output": one_curved_output,
     "two outputs": two_outputs,
 }
 

@@ -14,7 +14,11 @@ from pymc_pcn.tuning.regression import Regression
 def test_the_step_balances_curvature_and_noise(noise):
     slopes = np.linspace(1, 2, 30)
     rises = np.round((np.outer(LADDER, slopes) + LADDER[:, None] ** 2) / noise) * noise
-    assert 1 / 8 < read_ladder(rises).step / np.sqrt(noise) < 8
+    assert (
+        1 / 8
+        < read_ladder(rises, lambda rows: np.linalg.norm(rows, axis=1)).step / np.sqrt(noise)
+        < 8
+    )
 
 
 def test_a_scalar_in_any_unit_is_among_the_first_directions():

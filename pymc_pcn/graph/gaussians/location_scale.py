@@ -2,10 +2,10 @@
 
 from typing import Any, Self
 
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_pcn.compat.tensors import logprob
 from pymc_pcn.graph.gaussians.gaussian import LOG_ROOT_2PI, Free, require
 from pymc_pcn.graph.gaussians.normal import Normal
 
@@ -40,6 +40,6 @@ class LocationScale(Normal):
     def remainders(self, coeffs: TensorVariable, *parameters: Any) -> list[TensorVariable]:
         _, scale, *shapes = parameters
         shapes[self._place : self._place] = pt.constant(0.0), pt.constant(1 / WIDTH)
-        standard = self._node.op(*shapes, size=self.shape)
-        excess = pm.logp(standard, coeffs).sum() + pt.sum(coeffs**2) / 2
+        standard = logprob(self._node.op, [coeffs], *self._node.inputs[:2], *shapes)
+        excess = standard.sum() + pt.sum(coeffs**2) / 2
         return [excess + self.size * LOG_ROOT_2PI, require(scale > 0)]
