@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed-demo
-	$(BIN)/python -m examples.classification
+	$(BIN)/python -m examples.demo
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal

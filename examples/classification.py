@@ -1,4 +1,4 @@
-"""Gaussian-process classification of the Pima diabetes data, with the sampler's defaults.
+"""Gaussian-process classification of the Pima diabetes data by `PCN_MV`, with a fixed kernel.
 
     python -m examples.classification
 

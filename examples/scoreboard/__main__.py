@@ -2,7 +2,7 @@
 
     python -m examples.scoreboard --data DIR [--tables NAME ...] [--only MODEL ...]
 
-It takes about two hours, most of it nutpie's, and the machine should be otherwise idle.
+It takes nearly three hours, most of it nutpie's, and the machine should be otherwise idle.
 """
 
 import argparse
@@ -14,7 +14,15 @@ import numpy as np
 
 from examples.benchmarks.__main__ import replace_section
 from examples.benchmarks.measure import RESULTS, Result, isolated, number, table
-from examples.scoreboard import hyperparameters, many, markov, measure, solver_table, unsuited
+from examples.scoreboard import (
+    headline,
+    hyperparameters,
+    many,
+    markov,
+    measure,
+    solver_table,
+    unsuited,
+)
 
 TABLES = {"hyperparameters": hyperparameters.MODELS, "markov": markov.MODELS, "many": many.MODELS}
 TABLES["unsuited"] = unsuited.MODELS
@@ -48,10 +56,7 @@ def cells(run: Result) -> list:
 
 def beside_nuts(name: str, data: Path) -> list:
     key = f"unsuited.{name}", str(data)
-    runs = [
-        isolated(measure.ours, *key, n, is_auto) for is_auto in (True, False) for n in (10, 1000)
-    ]
-    ours, nuts = runs[1::2]
+    ours, nuts = (isolated(measure.median_run, *key, is_auto) for is_auto in (True, False))
     summaries = [cell for run in (ours, nuts) for cell in (cells(run)[0], rate(run))]
     return [f"`{name}`", f"`{ours['step']}`", *summaries, rate(ours) / rate(nuts)]
 
@@ -106,6 +111,8 @@ def main() -> None:
         text = report(name, [m.__name__ for m in TABLES.get(name, ())], args.data, args.limit)
         print(text, flush=True)
         replace_section(Path(__file__).parents[2] / "docs" / "scoreboard.md", name, text)
+        if name in headline.TITLES:
+            headline.main()
 
 
 if __name__ == "__main__":

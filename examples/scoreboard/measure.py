@@ -28,7 +28,7 @@ def build(name: str, data: str) -> pm.Model:
     return model
 
 
-def ours(name: str, data: str, draws: int = DRAWS, is_auto: bool = True) -> Result:
+def ours(name: str, data: str, draws: int = DRAWS, is_auto: bool = True, seed: int = 1) -> Result:
     """If not `is_auto`, by PyMC's own NUTS."""
     model, marks = build(name, data), np.zeros((CHAINS, 2))
 
@@ -39,12 +39,18 @@ def ours(name: str, data: str, draws: int = DRAWS, is_auto: bool = True) -> Resu
     how = {"step": pcn.auto(model=model)} if is_auto else {"nuts_sampler": "pymc"}
     idata = pm.sample(
         draws, tune=None if draws == DRAWS else 30, model=model, **how,
-        chains=CHAINS, cores=1, random_seed=1, progressbar=False, compute_convergence_checks=False,
-        callback=mark,
+        chains=CHAINS, cores=1, random_seed=seed, progressbar=False,
+        compute_convergence_checks=False, callback=mark,
     )  # fmt: skip
     seconds = time.process_time() - start
     step = type(how.get("step")).__name__
     return judge(model, idata.posterior, seconds, np.diff(marks).sum()) | {"step": step}
+
+
+def median_run(name: str, data: str, is_auto: bool) -> Result:
+    ours(name, data, 10, is_auto)  # which fills the caches
+    runs = [ours(name, data, DRAWS, is_auto, seed) for seed in range(1, 6)]
+    return sorted(runs, key=lambda run: run["ess"] / run["seconds"])[2]
 
 
 def peer(name: str, data: str, adaptation: str, limit: float, useful: float = np.inf) -> Result:

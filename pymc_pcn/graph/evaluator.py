@@ -100,6 +100,10 @@ class Evaluator:
                 raise Infeasible(f"{op} failed: {error}") from error
         return values
 
+    @property
+    def calls_solver(self) -> bool:
+        return bool(self._solvers)
+
     def read(self, values: list, variable: Variable) -> Any:
         return values[self.slots[variable]]
 

@@ -3,7 +3,6 @@
 import logging
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numba
@@ -19,11 +18,14 @@ from pymc_pcn.graph.interpret import interpreted
 from pymc_pcn.graph.operands import Operands
 from pymc_pcn.graph.rewrites import STABLE, rewrite
 from pymc_pcn.graph.target import Target
+from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Context, Tilt
 
 _log = logging.getLogger("pymc.pcn")
 
 DIFFERENCE_STEP = 1e-6
+
+Function = Callable[..., list[np.ndarray]]
 
 
 class HyperGradient:
@@ -31,6 +33,7 @@ class HyperGradient:
 
     def __init__(self, model: pm.Model, target: Target, uses_numba: bool) -> None:
         self.target, self._uses_numba = target, uses_numba
+        self._function: Function | None = None
         values = {value.name: value for value in model.value_vars}
         self._inputs = [values[name] for name in (*target.hyper_names, *target.outside_names)]
         self._hyper = self._inputs[: len(target.hyper_names)]
@@ -52,27 +55,22 @@ class HyperGradient:
             is_differenced[span] = False
         self._differenced = np.flatnonzero(is_differenced)
 
-    @cached_property
-    def _function(self) -> Callable[..., list[np.ndarray]]:
+    def _differentiate(self, arguments: list[np.ndarray]) -> list[np.ndarray]:
         inputs, outputs = [*self._inputs, *self._slopes], list(self._gradients.values())
+        if self._function is None and self._uses_numba:
+            self._function = _compiled(inputs, outputs, arguments)
+        self._function = self._function or interpreted(inputs, rewrite(outputs, *STABLE))
         try:
-            if self._uses_numba:
-                with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
-                    warnings.filterwarnings("ignore", "Numba will use object mode")
-                    warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
-                    return pytensor.function(
-                        inputs, outputs, mode="NUMBA", on_unused_input="ignore", trust_input=True
-                    )
-        except Exception as error:  # NumPy can run whatever Numba cannot.
-            _log.debug("Numba cannot compile the hyperparameters' gradient: %s", error)
-        return interpreted(inputs, rewrite(outputs, *STABLE))
+            return self._function(*arguments)
+        except (ValueError, ArithmeticError) as error:
+            raise Infeasible(str(error)) from error
 
     def __call__(self, context: Any, tilt: Tilt) -> np.ndarray:
         target, gradient = self.target, np.zeros(context.hyper.size)
         slopes = self._operands.slopes(context.assembly, tilt.coeffs, tilt.weights)
         slopes += [tilt.params[span] for span in target.graph.hoisted_spans]
         values = [np.asarray(context.values[variable.name]) for variable in self._inputs]
-        for span, part in zip(self._spans, self._function(*values, *slopes), strict=True):
+        for span, part in zip(self._spans, self._differentiate([*values, *slopes]), strict=True):
             gradient[span] = np.ravel(part)
         gradient = target.hyper_space.pull_back(context.hyper, gradient)
         level = _tilted(context, tilt) if self._differenced.size else 0.0
@@ -81,6 +79,21 @@ class HyperGradient:
             hyper[axis] += DIFFERENCE_STEP
             gradient[axis] = (_tilted(target.move(hyper, context), tilt) - level) / DIFFERENCE_STEP
         return gradient
+
+
+def _compiled(inputs: list[Variable], outputs: list[Variable], trial: list) -> Function | None:
+    try:
+        with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+            function = pytensor.function(
+                inputs, outputs, mode="NUMBA", on_unused_input="ignore", trust_input=True
+            )
+            function(*trial)  # which is when Numba compiles it
+            return function
+    except Exception as error:  # NumPy can run whatever Numba cannot.
+        _log.debug("Numba cannot compile the hyperparameters' gradient: %s", error)
+        return None
 
 
 def _tilted(context: Context, tilt: Tilt) -> float:

@@ -64,7 +64,7 @@ class ModelReader:
         self.misfit = Misfit(model, target.density.terms) if target.graph.calls_python else None
         self._hyper_gradient = None
         likelihood, n_hyper = self.functions.likelihood, target.hyper_space.of(self.point).size
-        has_gradient = likelihood.gradient is not None and not likelihood.is_expensive
+        has_gradient = likelihood.gradient is not None and not target.calls_solver
         if n_hyper > FEW_HYPER and options.fits_quadratic and has_gradient:
             self._hyper_gradient = HyperGradient(model, target, self.functions.uses_numba)
             if not target.potential_inputs.isdisjoint(target.hyper_names):

@@ -106,6 +106,7 @@ class Target:
         self._assembler = Assembler(self.cut)
         needs = [*self._assembler.needs, *self.graph.hoisted, self.log_prior, *fixed]
         self._evaluator = Evaluator(needs)
+        self.calls_solver = self.graph.calls_python or self._evaluator.calls_solver
 
         values = model.value_vars
         self.field_inputs = names_under(self.cut.variables, values)

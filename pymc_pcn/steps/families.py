@@ -96,7 +96,8 @@ class AdaptiveStep(_Family):
     ----------
     hyper : list, optional
         Continuous variables, such as a lengthscale, an amplitude or a noise level, that this step
-        also updates. If ``vars`` is omitted too, it takes up to 12 such scalars by itself.
+        also updates. If ``vars`` is omitted too, it takes them by itself: up to 100 scalars that
+        can move along their gradient, or else up to 12.
     adaptation : "auto", "low_rank", "moments", "fisher" or "fixed"
         How the reference is learnt. "low_rank" follows correlations between modes. "moments" and
         "fisher" are the paper's diagonal estimates, and "moments" needs no gradient. "fixed" keeps

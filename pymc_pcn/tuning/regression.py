@@ -1,8 +1,8 @@
 """Fit an emulator by kernel ridge regression.
 
 The kernel's metric comes from the fit's own gradients, so that it attends to the directions in
-which the solver curves (Radhakrishnan, Beaglehole, Pandit and Belkin, 2024). Monomials are added
-greedily, and each is weighed by its evidence (MacKay, 1992).
+which the solver curves, as in a recursive feature machine. Monomials are added greedily, and each
+is weighed by its evidence.
 """
 
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The demo's models."""
+"""The classification models of the paper."""
 
 import arviz as az
 import pytest

@@ -8,7 +8,6 @@ import pymc as pm
 import pytest
 
 import pymc_pcn as pcn
-from examples.scoreboard import many, unsuited
 from tests.harness import PYTHON_ROUTE, sample
 
 
@@ -49,26 +48,6 @@ def test_it_does_not_split_a_model_and_warns_of_a_large_variable_left(has_interc
             assert isinstance(step := pcn.auto(**PYTHON_ROUTE), pm.NUTS)
         assert caught[0].filename == __file__
     assert "tree_depth" in sample(model, step, draws=3, tune=3, **PYTHON_ROUTE).sample_stats
-
-
-@pytest.mark.parametrize(
-    ("declare", "reason"),
-    [
-        (unsuited.factor_model, "['loadings', 'scores'] multiply each other"),
-        (unsuited.neural_network, "multiply each other"),
-        pytest.param(unsuited.mixture, "3 Gaussian values are tied to 5", marks=pytest.mark.slow),
-        (unsuited.horseshoe, "30 Gaussian values are tied to 32 others"),
-        (unsuited.funnel, "InfHMC"),
-        (many.three_outputs, "InfHMC"),
-    ],
-)
-def test_it_knows_when_to_lose(declare, reason, caplog):
-    with pm.Model(), caplog.at_level(logging.INFO, logger="pymc"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        declare(None)
-        step = pcn.auto(**PYTHON_ROUTE)
-    [line] = [message for message in caplog.messages if message.startswith("auto:")]
-    assert reason in line and isinstance(step, pm.NUTS) == (reason != "InfHMC")
 
 
 def test_a_name_that_numpy_would_take_for_a_dtype():

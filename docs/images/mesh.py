@@ -1,6 +1,6 @@
-"""Draw the README's picture: a log-intensity on an L-shaped mesh, from counts at 70 nodes.
+"""Draw a log-intensity on an L-shaped mesh, from counts at 70 nodes.
 
-python docs/images/readme.py
+python docs/images/mesh.py
 """
 
 from pathlib import Path
