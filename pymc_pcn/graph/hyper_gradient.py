@@ -29,7 +29,7 @@ Function = Callable[..., list[np.ndarray]]
 
 
 class HyperGradient:
-    """By PyTensor where it can, and by finite differences in the other variables."""
+    """By PyTensor, and by finite differences where that has none or gives NaN."""
 
     def __init__(self, model: pm.Model, target: Target, uses_numba: bool) -> None:
         self.target, self._uses_numba = target, uses_numba
@@ -50,10 +50,6 @@ class HyperGradient:
         self._gradients = _gradients(pt.add(target.log_prior, 0.0, *products), smooth)
         spans = dict(zip(self._hyper, target.hyper_space.spans, strict=True))
         self._spans = [spans[variable] for variable in self._gradients]
-        is_differenced = np.ones(target.hyper_space.spans[-1].stop, bool)
-        for span in self._spans:
-            is_differenced[span] = False
-        self._differenced = np.flatnonzero(is_differenced)
 
     def _differentiate(self, arguments: list[np.ndarray]) -> list[np.ndarray]:
         inputs, outputs = [*self._inputs, *self._slopes], list(self._gradients.values())
@@ -66,15 +62,16 @@ class HyperGradient:
             raise Infeasible(str(error)) from error
 
     def __call__(self, context: Any, tilt: Tilt) -> np.ndarray:
-        target, gradient = self.target, np.zeros(context.hyper.size)
+        target, gradient = self.target, np.full(context.hyper.size, np.nan)
         slopes = self._operands.slopes(context.assembly, tilt.coeffs, tilt.weights)
         slopes += [tilt.params[span] for span in target.graph.hoisted_spans]
         values = [np.asarray(context.values[variable.name]) for variable in self._inputs]
         for span, part in zip(self._spans, self._differentiate([*values, *slopes]), strict=True):
             gradient[span] = np.ravel(part)
         gradient = target.hyper_space.pull_back(context.hyper, gradient)
-        level = _tilted(context, tilt) if self._differenced.size else 0.0
-        for axis in self._differenced:
+        missing = np.flatnonzero(~np.isfinite(gradient))
+        level = _tilted(context, tilt) if missing.size else 0.0
+        for axis in missing:
             hyper = context.hyper.copy()
             hyper[axis] += DIFFERENCE_STEP
             gradient[axis] = (_tilted(target.move(hyper, context), tilt) - level) / DIFFERENCE_STEP

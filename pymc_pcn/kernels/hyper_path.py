@@ -20,6 +20,7 @@ Force = Callable[[np.ndarray], np.ndarray]
 
 KICKS = (0, 2, 4, 8, 16)  # each costs about as much as the rest of a substep
 AMPLE_SPACING = 0.6  # between kicks, in posterior deviations
+DIVERGED = 200.0  # a change of kinetic energy past which the end is not worth a visit
 AMPLE_SHARE = 0.08  # of paths have ample kicks, lest a wrong cheap force hold the chain for long
 
 
@@ -91,7 +92,9 @@ class HyperPath:
             if not np.isfinite(momentum).all():
                 return hyper, -np.inf
             _leapfrog(end, momentum, *drift, n_steps * min(left, 2))
-        return end, float(first @ first - momentum @ momentum) / 2
+        log_odds = float(first @ first - momentum @ momentum) / 2
+        # The way back would be refused too, so this keeps detailed balance.
+        return (end, log_odds) if abs(log_odds) < DIVERGED else (hyper, -np.inf)
 
 
 @compile_cached

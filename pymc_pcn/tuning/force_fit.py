@@ -1,5 +1,7 @@
 """Fit a cheap force on the hyperparameters to values of the costly one."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -10,8 +12,26 @@ KNOTS = np.array(
 )  # of the ridges along each axis, in deviations
 N_RIDGES = 200  # in each of two rounds: more would fit better, and slow every leapfrog step
 SHARPNESS = 0.7  # of those ridges
+HELD_OUT = 5  # one point in so many, the oldest, on which the error must fall by this factor
+WORTHWHILE = 0.95
 RIDGE_PENALTY = 1e-3
 LINEAR_PENALTY = 1.0
+
+
+class _Sample(NamedTuple):
+    x: np.ndarray
+    targets: np.ndarray  # the forces, less that of a standard normal
+    weights: np.ndarray
+
+    def part(self, rows: slice) -> "_Sample":
+        return _Sample(*(table[rows] for table in self))
+
+    def design(self) -> np.ndarray:
+        return np.c_[np.ones(len(self.x)), self.x] * self.weights
+
+    def features(self, ridges: np.ndarray, biases: np.ndarray) -> np.ndarray:
+        along = self.x @ ridges.T + biases
+        return along / np.sqrt(1 + along**2) * self.weights
 
 
 def fit_force(
@@ -21,35 +41,54 @@ def fit_force(
     sds: np.ndarray,
     rng: np.random.Generator,
 ) -> CheapForce:
-    """By least squares. The ridges lie along the axes, and then where those miss most."""
+    """The ridges lie along the axes, and then where those miss most, if that foretells better."""
     x, size = (points - mean) / sds, mean.size
     squares = np.sum((forces * sds) ** 2, axis=1)
     # Where the density falls like exp(-exp x), one force could outweigh all the others.
     weights = np.minimum(2 * np.median(squares) / np.maximum(squares, 1e-300), 1)[:, None]
-    targets, design = (forces * sds + x) * weights, np.c_[np.ones(len(x)), x] * weights
-    to_linear = np.linalg.solve(design.T @ design + LINEAR_PENALTY * np.eye(size + 1), design.T)
+    sample, split = _Sample(x, (forces * sds + x) * weights, weights), len(x) // HELD_OUT
+    held_out, seen = sample.part(slice(split)), sample.part(slice(split, None))
+
+    def errors_of(ridges: np.ndarray, biases: np.ndarray) -> tuple[np.ndarray, float]:
+        linear, coefficients = _least_squares(seen, ridges, biases)
+        inside, outside = (
+            part.targets
+            - part.features(ridges, biases) * coefficients @ ridges
+            - part.design() @ linear
+            for part in (seen, held_out)
+        )
+        return inside, float(np.linalg.norm(outside, axis=1).mean())
+
     ridges, biases = np.repeat(np.eye(size), KNOTS.size, axis=0), np.tile(KNOTS, size)
-    for more_ridges in (_in_pairs, _along_errors, None):
-        along = x @ ridges.T + biases
-        features = along / np.sqrt(1 + along**2) * weights
-        curved = features - design @ (to_linear @ features)
-        # A ridge's force is along itself, so each point gives an equation for every axis.
-        gram = (ridges @ ridges.T) * (curved.T @ features)
-        gram.ravel()[:: len(gram) + 1] += RIDGE_PENALTY * size
-        projected = np.einsum("nk,nk->k", curved, targets @ ridges.T)
-        coefficients = linalg.cho_solve(linalg.cho_factor(gram), projected)
-        missed = targets - features * coefficients @ ridges
-        linear = to_linear @ missed
-        if more_ridges:
-            new = more_ridges(x, missed - design @ linear, rng)
-            new *= SHARPNESS / np.maximum(np.std(x @ new.T, axis=0), 1e-12)[:, None]
-            centres = 1.2 * x[rng.integers(len(x), size=N_RIDGES)]
-            ridges, biases = np.r_[ridges, new], np.r_[biases, -np.sum(new * centres, axis=1)]
+    errors, score = errors_of(ridges, biases)
+    for more_ridges in (_in_pairs, _along_errors):
+        new = more_ridges(seen.x, errors, rng)
+        new *= SHARPNESS / np.maximum(np.std(x @ new.T, axis=0), 1e-12)[:, None]
+        centres = 1.2 * x[rng.integers(len(x), size=N_RIDGES)]
+        wider = np.r_[ridges, new], np.r_[biases, -np.sum(new * centres, axis=1)]
+        if (trial := errors_of(*wider))[1] < WORTHWHILE * score:
+            (ridges, biases), (errors, score) = wider, trial
+    linear, coefficients = _least_squares(sample, ridges, biases)
     # The force is a gradient, so whatever is not symmetric is noise.
     linear = np.c_[linear[0], (linear[1:] + linear[1:].T) / 2 - np.eye(size)]
     heeded = x[weights[:, 0] > 0.3]
     limits = np.array([heeded.min(axis=0), heeded.max(axis=0)])
     return CheapForce(mean, sds, limits, linear, ridges, biases, coefficients)
+
+
+def _least_squares(
+    sample: _Sample, ridges: np.ndarray, biases: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The linear part, and a coefficient for each ridge."""
+    design, features, size = sample.design(), sample.features(ridges, biases), ridges.shape[1]
+    to_linear = np.linalg.solve(design.T @ design + LINEAR_PENALTY * np.eye(size + 1), design.T)
+    curved = features - design @ (to_linear @ features)
+    # A ridge's force is along itself, so each point gives an equation for every axis.
+    gram = (ridges @ ridges.T) * (curved.T @ features)
+    gram.ravel()[:: len(gram) + 1] += RIDGE_PENALTY * size
+    projected = np.einsum("nk,nk->k", curved, sample.targets @ ridges.T)
+    coefficients = linalg.cho_solve(linalg.cho_factor(gram), projected)
+    return to_linear @ (sample.targets - features * coefficients @ ridges), coefficients
 
 
 def _in_pairs(x: np.ndarray, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -17,7 +17,9 @@ from pymc_pcn.problem.posterior import Context, Posterior, Tilt
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tuning.learner import Fit
 
-N_PROBES = 32  # more would be more accurate, and each costs about a gradient of the model
+# More probes are more accurate, and each costs about a gradient of the model. A cheap model gets
+# as many as take so many operations.
+LEAST_PROBES, PROBE_BUDGET = 32, 6e6
 
 
 @lru_cache(4)
@@ -53,7 +55,7 @@ class MarginalForce:
         reference = self.fit.under(context, posterior)
         assert reference is not None and self.fit.quadratic is not None
         quadratic = self.fit.quadratic.following(partial(posterior.measure, context=context))
-        probes = _probes(field_map.n_modes, N_PROBES)
+        probes = _probes(field_map.n_modes, max(int(PROBE_BUDGET / field_map.cost), LEAST_PROBES))
         spreads = reference.covariance_times(probes)
         fields = field_map.apply(np.vstack([reference.mean, spreads]))
         centre, weights = field_map.offset + fields[0], -quadratic.curved(fields)

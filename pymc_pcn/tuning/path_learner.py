@@ -50,7 +50,7 @@ class PathLearner:
         if n_kicks >= path.ample_kicks:
             gain = 0.5 / (1 + self.trials[choice] / 5) ** 0.7
             length = path.length * np.exp(gain * (acceptance - TARGET_ACCEPT))
-            path.length = float(np.clip(length, 1e-3, self.longest))
+            path.length = float(np.clip(length, SHORTEST_STEP, self.longest))
         # Few trials count as if some more had failed. The square is because a low rate also goes
         # with long stalls, which the mean does not show.
         merits = (self.accepted / (self.trials + 1)) ** 2 / np.add(KICKS, 1)

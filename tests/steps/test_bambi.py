@@ -14,8 +14,7 @@ from tests import harness
     [("y ~ x + (1 + x|g)", "gaussian"), ("count ~ hsgp(x, m=10, c=1.5) + (1|g)", "poisson")],
 )
 def test_it_agrees_with_nuts(formula, family):
-    import bambi
-
+    bambi = pytest.importorskip("bambi")
     rng = np.random.default_rng(0)
     x, group = rng.uniform(-2, 2, 150), rng.integers(12, size=150)
     mean = np.sin(x) + rng.normal(0, 0.7, 12)[group] + rng.normal(0, 0.3, 12)[group] * x

@@ -80,6 +80,20 @@ def test_forgetting_the_momentum_fails_the_harness(monkeypatch):
         check(scales(), STEP, draws=3000, tune=110, least_ess=10)
 
 
+@pytest.mark.slow
+def test_a_change_point_has_a_force_that_is_nan_or_misses_its_jumps():
+    t, y, case = np.arange(1.0, 9), np.array([0, 0, 0, 0.5, 0, 1, 2, 3.0]), scales()
+    with case.model:
+        lag = t - pm.Uniform("t0", 0, 8)
+        level = pt.switch(lag > 0, pt.sqrt(lag) + 0.5, 0) + pm.Normal("errors", 0, 0.4, shape=8)
+        pm.Normal("late", level, 0.6, observed=y)
+    t0 = np.linspace(0, 8, 4001)[:, None]
+    means = (t > t0) * (np.sqrt(np.abs(t - t0)) + 0.5)
+    weights = stats.norm.logpdf(y, means, np.hypot(0.4, 0.6)).sum(axis=1)
+    case.truth["t0"] = harness.weighted_moments(t0, weights)
+    check(case, pcn.auto, draws=2000, tune=410, least_ess=100)
+
+
 def relevance():
     kernel = pm.HalfNormal("eta") ** 2 * pm.gp.cov.Matern52(7, pm.LogNormal("ell", 1, shape=7))
     return pm.gp.Latent(cov_func=kernel).prior("f", X) + pm.Exponential("level", 1)
@@ -105,8 +119,7 @@ def series():
 
 
 @pytest.mark.parametrize("field", [relevance, correlated, shared, series])
-def test_the_force_is_the_gradient_of_a_gaussian_models_marginal(field, monkeypatch):
-    monkeypatch.setattr(marginal_force, "N_PROBES", 100)
+def test_the_force_is_the_gradient_of_a_gaussian_models_marginal(field):
     with pm.Model() as model:
         pm.Normal("y", field(), pm.LogNormal("noise", -1, 0.3), observed=Y)
         hyper = [rv for rv in model.free_RVs if rv.name not in ("f", "f_rotated_", "a", "b", "z")]
