@@ -50,13 +50,7 @@ def partition(
         block = [rv for item in _as_list(vars) for rv in _as_block(survey, item)]
     inputs = survey.solver_inputs(block) if _may_join(survey, block, options) else []
     if vars is None and hyper is None:
-        moved, tied = (
-            [*inputs, *_modest_hyper(model, [*block, *inputs], survey.sizes)],
-            survey.tied_to(block),
-        )
-        has_paths = options.fits_quadratic and not survey.calls_solver
-        if has_paths and MAX_WALKED < survey.total(tied) <= survey.most_hyper(block):
-            moved = tied
+        moved = [*inputs, *_default_hyper(survey, [*block, *inputs], options)]
     inputs = [rv for rv in inputs if rv in moved]
     if not (block or inputs):
         raise ValueError(
@@ -161,10 +155,12 @@ def _as_block(survey: Survey, item: Any) -> list[Variable]:
     )
 
 
-def _modest_hyper(
-    model: pm.Model, block: Sequence[Variable], sizes: Mapping[Variable, int]
-) -> list[Variable]:
-    others = [rv for rv in model.free_RVs if rv not in block and rv.dtype.startswith("float")]
-    others.sort(key=sizes.__getitem__)
-    totals = np.cumsum([sizes[rv] for rv in others])
+def _default_hyper(survey: Survey, block: Sequence[Variable], options: Options) -> list[Variable]:
+    """All that are tied to the block, if paths can take them. Otherwise the smallest."""
+    tied, has_paths = survey.tied_to(block), options.fits_quadratic and not survey.calls_solver
+    if has_paths and MAX_WALKED < survey.total(tied) <= survey.most_hyper(block):
+        return tied
+    others = [rv for rv in survey.sizes if rv not in block and rv.dtype.startswith("float")]
+    others.sort(key=survey.sizes.__getitem__)
+    totals = np.cumsum([survey.sizes[rv] for rv in others])
     return [rv for rv, total in zip(others, totals, strict=True) if total <= MAX_WALKED]

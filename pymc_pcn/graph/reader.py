@@ -62,23 +62,26 @@ class ModelReader:
         for_numba = not (target.field_inputs and options.fits_quadratic)
         self.functions = PotentialFunctions(target.graph, with_gradient, for_numba, compile_kwargs)
         self.misfit = Misfit(model, target.density.terms) if target.graph.calls_python else None
-        self._hyper_gradient = None
-        likelihood, n_hyper = self.functions.likelihood, target.hyper_space.of(self.point).size
-        has_gradient = likelihood.gradient is not None and not target.calls_solver
-        if n_hyper > FEW_HYPER and options.fits_quadratic and has_gradient:
-            self._hyper_gradient = HyperGradient(model, target, self.functions.uses_numba)
-            if not target.potential_inputs.isdisjoint(target.hyper_names):
-                self.functions.add_params_gradient()
+        self._hyper_gradient = self._for_paths(model) if options.fits_quadratic else None
         if options.fits_quadratic and options.reference is None and not target.field_inputs:
             own = zip(target.spans, target.gaussians, strict=True)
             target.compressible = [s for s, g in own if g.is_gaussian and not g.flat.size]
-        self._first: GraphContext | None = None
+        self._first: GraphContext | None = None  # kept, since a compression is slow to find
         # The coefficients of a KLPrior are its modes, unless hyperparameters make it a factor.
         self._unaligned = [
             span
             for rv, span in zip(split.moved[0], target.spans, strict=True)
             if target.field_inputs or target.data or not _is_kl_coefficients(model, rv)
         ]
+
+    def _for_paths(self, model: pm.Model) -> HyperGradient | None:
+        target, functions = self.target, self.functions
+        has_gradient = functions.likelihood.gradient is not None and not target.calls_solver
+        if target.hyper_space.of(self.point).size <= FEW_HYPER or not has_gradient:
+            return None
+        if not target.potential_inputs.isdisjoint(target.hyper_names):
+            functions.add_params_gradient()
+        return HyperGradient(model, target, functions.uses_numba)
 
     @property
     def is_resized(self) -> bool:

@@ -11,10 +11,8 @@ from pymc_pcn.tuning.force_fit import fit_force
 from pymc_pcn.tuning.mixing import autocorrelations, denoised
 from pymc_pcn.tuning.rows import Rows
 
-TRIAL_SHARES = (
-    0.25,
-    0.1,
-)  # of the paths in tuning: with no kicks, and with the next number up or down
+# Of the paths in tuning, these shares try no kicks, and the next number up or down.
+TRIAL_SHARES = 0.25, 0.1
 # In posterior deviations: the first is ample for a Gaussian, and a ring may need the second.
 LONGEST_PATHS = 2.2, 6.0
 FAR_ENOUGH = 1.0  # the mean squared jump of accepted paths on the slowest axes: 2 if independent
@@ -88,26 +86,30 @@ class PathLearner:
         # A path that went wild says little of where the chain goes.
         is_near = (np.abs(points - states.mean(axis=0)) < 1.2 * SCOUTED[1] * sds).all(axis=1)
         with suppress(np.linalg.LinAlgError, ValueError):
-            force = fit_force(points[is_near], forces[is_near], states.mean(axis=0), sds, rng)
-            path.force, share = force, n_moves / (n_moves + size)
-            pulls = np.array([force(row) for row in states[:: len(states) // 500 + 1]])
-            spread = share * np.corrcoef(states.T) + (1 - share) * np.eye(size)
-            root, stiffness = np.linalg.cholesky(spread), np.cov((pulls * sds).T)
-            stiffness = share * stiffness + (1 - share) * np.diag(np.diag(stiffness))
-            # Between the draws' covariance and the inverse of the forces', which a Gaussian shares.
-            values, vectors = np.linalg.eigh(root.T @ stiffness @ root)
-            values = np.clip(values, 0.05, 1e4)
-            path.factor = sds[:, None] * root @ vectors * np.minimum(values, 1) ** -0.25
-            path.step = max(0.2 / np.sqrt(max(values[-1], 1)), SHORTEST_STEP)
+            path.force = fit_force(points[is_near], forces[is_near], states.mean(axis=0), sds, rng)
+            _fit_metric(path, states, n_moves / (n_moves + size))
         if n_moves >= 50:
             jumps = np.sum(np.diff(states, axis=0) ** 2, axis=0) / n_moves / sds**2
             stretch = np.clip(FAR_ENOUGH / np.quantile(jumps, 0.1), 0.8, 1.6)
-            self.longest, before = (
-                float(np.clip(self.longest * stretch, *LONGEST_PATHS)),
-                self.longest,
-            )
-            path.length *= self.longest / before
+            longest = float(np.clip(self.longest * stretch, *LONGEST_PATHS))
+            path.length, self.longest = path.length * (longest / self.longest), longest
         self.trials, self.accepted = 0.2 * self.trials, 0.2 * self.accepted
+
+
+def _fit_metric(path: HyperPath, states: np.ndarray, trust: float) -> None:
+    """The draws' covariance, widened where the forces are too weak to have kept them so close.
+
+    Correlations are shrunk by `trust`. The strongest forces set the leapfrog's step.
+    """
+    force, sds = path.force, path.force.sds
+    pulls = np.array([force(row) for row in states[:: len(states) // 500 + 1]])
+    root = np.linalg.cholesky(trust * np.corrcoef(states.T) + (1 - trust) * np.eye(sds.size))
+    stiffness = np.atleast_2d(np.cov((pulls * sds).T))
+    stiffness = trust * stiffness + (1 - trust) * np.diag(np.diag(stiffness))
+    values, vectors = np.linalg.eigh(root.T @ stiffness @ root)
+    values = np.clip(values, 0.05, 1e4)
+    path.factor = sds[:, None] * root @ vectors * np.minimum(values, 1) ** -0.25
+    path.step = max(0.2 / np.sqrt(max(values[-1], 1)), SHORTEST_STEP)
 
 
 def paths_per_draw(states: np.ndarray, target: float) -> int:

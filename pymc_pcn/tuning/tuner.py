@@ -162,16 +162,11 @@ class Tuner:
             self._refit_hyper(tuned, window)
 
     def _refit_hyper(self, tuned: Calibration, window: Window) -> None:
-        moves = self.hyper.moves
         if tuned.path and self.paths:
-            force = (
-                MarginalForce(tuned.fit, window.posterior, window.position.coeffs)
-                if tuned.fit.quadratic
-                else None
-            )
-            if force and len(moves):
+            if tuned.fit.quadratic and len(self.hyper.moves):
+                force = MarginalForce(tuned.fit, window.posterior, window.position.coeffs)
                 self.paths.refit(tuned.path, self.hyper.states(), force, window.rng)
-            moves.keep_last(len(moves) * 4 // 5)
+            self.hyper.moves.keep_last(len(self.hyper.moves) * 4 // 5)
         elif tuned.hyper:
             tuned.hyper = self.hyper.refit(tuned.hyper)
 
@@ -216,9 +211,8 @@ class Tuner:
             most = min(most, max(least, 4, int(RENEWALS / max(renewal, 1e-6))))
         if tuned.hyper is None:
             target = TARGET_WITH_SOLVER if posterior.is_expensive else TARGET
-            tuned.substeps = choose_substeps(
-                mixing.n_transitions / mixing.n_draws, correlation, target, (least, most)
-            )
+            made = mixing.n_transitions / mixing.n_draws
+            tuned.substeps = choose_substeps(made, correlation, target, (least, most))
             return
         if tuned.path is not None:
             most = max(2 * most // (2 + tuned.path.n_kicks), 2)

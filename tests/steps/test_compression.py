@@ -70,6 +70,18 @@ def test_its_reference_covers_every_coefficient():
     assert idata.sample_stats["acceptance_rate"][0, 2:].mean() > 0.9
 
 
+def test_a_record_that_holds_every_coefficient_keeps_its_tuning(caplog):
+    """As those of format 1 do."""
+    model = sparse_readings().model
+    step, point = pcn.PCN_MV(model=model, **PYTHON_ROUTE), model.initial_point()
+    for step.tune in [True] * 10 + [False]:
+        point, _ = step.step(point)
+    saved, compression = step.chain, step._live_chain().context.compression
+    saved["position"]["coeffs"] = compression.expand(saved["position"]["coeffs"], step.rng)
+    step.chain = saved | {"queue": None}
+    assert step.step(point)[1][0]["acceptance_rate"] > 0.9 and "tunes again" not in caplog.text
+
+
 def test_memory_does_not_grow_with_the_number_of_data():
     with pm.Model() as model:
         basis = pcn.DNABasis(pm.gp.cov.Matern32(2, ls=0.2), (257, 257))
