@@ -56,11 +56,11 @@ def draw(tables: dict[str, list[Row]]) -> None:
         ratios, names = zip(*timed, strict=True)
         ax.bar(names, np.subtract(ratios, 1), bottom=1, label=title)
     ax.axhline(1, color="black", linewidth=1)
-    ax.set(yscale="log", ylabel="ESS/s over nutpie's, whole call", ymargin=0.15, xmargin=0.01)
+    ax.set(yscale="log", ylabel="ESS/s over nutpie's, whole call", ymargin=0.05, xmargin=0.01)
     ax.yaxis.set_major_formatter("{x:,g}×")
     ax.set_ylim(bottom=min(0.7, 0.7 * np.nanmin([r.ratio for t in tables.values() for r in t])))
     plt.setp(ax.get_xticklabels(), rotation=45, ha="right", rotation_mode="anchor")
-    ax.legend(frameon=False, ncols=3, loc="upper left")
+    ax.legend(frameon=False, loc="upper left")
     ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(ROOT / "docs/images/scoreboard.png", dpi=100, pil_kwargs={"optimize": True})
 
