@@ -4,12 +4,14 @@ import concurrent.futures as futures
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cloudpickle
 
 _log = logging.getLogger("pymc.pcn")
+
+CONNECTION_TRIES = 10
 
 
 def as_executor(executor: Any) -> futures.Executor:
@@ -61,9 +63,7 @@ class Pool:
             with futures.ThreadPoolExecutor(self._n_threads) as threads:
                 yield threads
         elif self._address.startswith(("tcp:", "tls:")) and not _is_dask_worker():
-            from distributed import Client
-
-            with Client(self._address, set_as_default=False) as client:
+            with _connect(self._address) as client:
                 yield as_executor(client)
         else:
             if not self._has_warned:
@@ -73,6 +73,24 @@ class Pool:
                 )
             self._has_warned = True
             yield None
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    class Visitor(Client):
+        def start(self, **keywords: Any) -> None:
+            try:
+                super().start(**keywords)
+            except AssertionError:
+                self.close()  # left to the garbage collector, this can block for a minute
+                raise
+
+    for _ in range(CONNECTION_TRIES - 1):
+        # Dask asserts that its greeting arrives alone, but another chain's news may come with it.
+        with suppress(AssertionError):
+            return Visitor(address, set_as_default=False)
+    return Visitor(address, set_as_default=False)
 
 
 def _is_dask_worker() -> bool:

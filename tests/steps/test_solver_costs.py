@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import pickle
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -9,9 +10,10 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 
 import pymc_pcn as pcn
+from pymc_pcn.numerics.pools import Pool
 from tests import harness
 from tests.harness import sample, table
 
@@ -116,6 +118,27 @@ def test_every_executor_with_chains_here_or_in_processes(make, cores):
         found = table(run(model, chains=2, cores=cores, tune=10), "f")
         getattr(pool, "cluster", None) and pool.cluster.close()
     np.testing.assert_allclose(found, expected)
+
+
+class Broadcast(SchedulerPlugin):
+    """Sends news to all clients just as the next two connect, as another chain's solves can."""
+
+    n_left = 2
+
+    def add_client(self, scheduler, client):
+        if self.n_left:
+            self.n_left -= 1
+            scheduler.loop.add_callback(scheduler.report, {"op": "cancelled-keys", "keys": []})
+
+
+def test_a_chain_reaches_a_cluster_that_is_busy_with_another():
+    with LocalCluster(0, processes=False, protocol="tcp", dashboard_address=None) as cluster:
+        cluster.scale(1)
+        with Client(cluster) as client:
+            elsewhere = pickle.loads(pickle.dumps(Pool(client)))
+            cluster.scheduler.add_plugin(plugin := Broadcast())
+            assert elsewhere.map(abs, [-1, -2]) == [1, 2]
+    assert not plugin.n_left
 
 
 def test_an_executors_failures_are_the_solvers():
