@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -33,6 +34,18 @@ class Stage:
     def entries(self, columns: np.ndarray, values: np.ndarray) -> Entries | None:
         """Those of this stage times a sparse matrix, or None if the product is not sparse."""
         return None
+
+
+def apply_all(stages: Sequence[Stage], rows: np.ndarray) -> np.ndarray:
+    for stage in stages:
+        rows = stage.apply(rows)
+    return rows
+
+
+def adjoint_all(stages: Sequence[Stage], rows: np.ndarray) -> np.ndarray:
+    for stage in reversed(stages):
+        rows = stage.adjoint(rows)
+    return rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pcn.bases.stages import Scale, Stage
+from pymc_pcn.bases.stages import Scale, Stage, adjoint_all, apply_all
 
 
 class Term(NamedTuple):
@@ -29,11 +29,7 @@ class Term(NamedTuple):
         return Term(self.inputs, self.scale, stage.after(self.stages))
 
     def forward(self, rows: np.ndarray) -> np.ndarray:
-        for stage in self.stages:
-            rows = stage.apply(rows)
-        return rows
+        return apply_all(self.stages, rows)
 
     def backward(self, rows: np.ndarray) -> np.ndarray:
-        for stage in reversed(self.stages):
-            rows = stage.adjoint(rows)
-        return rows
+        return adjoint_all(self.stages, rows)

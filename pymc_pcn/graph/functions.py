@@ -1,7 +1,6 @@
 """Φ and its gradients as functions of arrays, compiled by Numba or run by NumPy."""
 
 import logging
-import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -59,8 +58,7 @@ class PotentialFunctions:
 
     def add_params_gradient(self) -> None:
         if (gradient := self.graph.params_gradient) is not None:
-            size = sum(map(math.prod, self.graph.hoisted_shapes))
-            self.likelihood.params_gradient = self._lazy([gradient], [size])
+            self.likelihood.params_gradient = self._lazy([gradient], [self.graph.n_params])
 
     def _add_solvers(self, found: Likelihood) -> None:
         graph, solvers = self.graph, self.solvers
@@ -92,9 +90,8 @@ class PotentialFunctions:
                 function = self._function(self._inputs[:2], rewrite(outputs, use_logistic), mode)
                 if for_numba:
                     return _with_fixed_signature(jitted(function), len(outputs) > 1)
-                n_params = sum(map(math.prod, self.graph.hoisted_shapes))
                 with suppress(ValueError, ArithmeticError, AssertionError):  # only to compile it
-                    jitted(function)(np.zeros(self.graph.field_size), np.zeros(n_params))
+                    jitted(function)(np.zeros(self.graph.field_size), np.zeros(self.graph.n_params))
                 return partial(_call_from_python, jitted(function))
         except Exception as error:  # Whatever Numba cannot do, the Python route does exactly.
             _log.debug("Numba cannot compile the potential: %s", error)

@@ -11,6 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from pymc_pcn.bases.stages import adjoint_all, apply_all
 from pymc_pcn.graph import affine
 from pymc_pcn.graph.assembly import Affine, Assembly
 from pymc_pcn.graph.cut import Cut, consecutive
@@ -58,19 +59,18 @@ class Operands:
             stages = dict(zip(rule.summands, built[output].stages, strict=True))
             for position, _ in operands:
                 if rule.stages is affine.multiply:
-                    given = _values(built[node.inputs[position]], coeffs)
-                    for stage in stages[position][: 1 - len(node.inputs)]:  # which broadcast it
-                        given = stage.apply(given)
+                    broadcast = stages[position][: 1 - len(node.inputs)]  # the rest scale it
+                    given = apply_all(broadcast, _values(built[node.inputs[position]], coeffs))
                     slopes.append(np.einsum("ji,ji->i", rows, given))
                 elif rule.stages is affine.dot:
                     other = node.inputs[1 - position]
                     given = _values(built[other], coeffs).reshape(-1, *self.cut.shapes[other])
                     slopes.append(_matrix_slope(rows, given, position))
                 else:
-                    slopes.append(_back(stages[position], rows[0]))
+                    slopes.append(adjoint_all(stages[position], rows[0]))
             for position, own in stages.items():
                 if (x := node.inputs[position]) in self._found:
-                    back = _back(own, rows)
+                    back = adjoint_all(own, rows)
                     pulled[x] = pulled[x] + back if x in pulled else back
         return slopes
 
@@ -80,12 +80,6 @@ def _values(variable: Affine, coeffs: np.ndarray) -> np.ndarray:
     rows = sum(others, first)
     if variable.offset is not None:
         rows[0] += variable.offset
-    return rows
-
-
-def _back(stages: list, rows: np.ndarray) -> np.ndarray:
-    for stage in reversed(stages):
-        rows = stage.adjoint(rows)
     return rows
 
 

@@ -73,6 +73,7 @@ class PotentialGraph:
         self.hoisted = [variable for variable in static if variable in varying]
         self.hoisted_shapes = [np.shape(evaluator.read(values, v)) for v in self.hoisted]
         self.hoisted_spans = consecutive([int(np.prod(s, dtype=int)) for s in self.hoisted_shapes])
+        self.n_params = sum(span.stop - span.start for span in self.hoisted_spans)
         callbacks = [n for n in nodes_of([potential]) if n.outputs[0] in moving]
         callbacks = [node for node in callbacks if calls_solver(node.op)]
         self.calls_python = bool(callbacks)

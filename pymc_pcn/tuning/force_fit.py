@@ -7,9 +7,8 @@ from scipy import linalg
 
 from pymc_pcn.kernels.hyper_path import CheapForce
 
-KNOTS = np.array(
-    [-5, -2.8, -1.5, -0.5, 0.5, 1.5, 2.8, 5]
-)  # of the ridges along each axis, in deviations
+# Of the ridges along each axis, in deviations.
+KNOTS = np.array([-5, -2.8, -1.5, -0.5, 0.5, 1.5, 2.8, 5])
 N_RIDGES = 200  # in each of two rounds: more would fit better, and slow every leapfrog step
 SHARPNESS = 0.7  # of those ridges
 HELD_OUT = 5  # one point in so many, the oldest, on which the error must fall by this factor

@@ -194,7 +194,7 @@ class HyperLearner:
 
     def refit(self, last: HyperProposal) -> HyperProposal:
         size, moves = last.mean.size, self.moves.array()
-        states, gains = moves[:, :size], moves[:, -1:].ravel()
+        states, gains = self.states(), moves[:, -1:].ravel()
         n_moves = np.count_nonzero(np.diff(states, axis=0).any(axis=1))
         if n_moves < 5:
             return last

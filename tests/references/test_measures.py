@@ -54,6 +54,7 @@ def test_it_is_the_gaussian_posterior(kind, size, rank):
     factor = np.transpose([reference.colour(z) - mean for z in np.eye(n)])
     np.testing.assert_allclose(reference.mean, mean, atol=1e-9)
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-9)
+    np.testing.assert_allclose(reference.covariance_times(np.eye(n)[:3]), covariance[:3], atol=1e-9)
     z = rng.normal(size=n)
     np.testing.assert_allclose(reference.whiten(reference.colour(z)), z)
     np.testing.assert_allclose(reference.pull_back(z), factor.T @ z)

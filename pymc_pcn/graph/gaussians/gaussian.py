@@ -36,7 +36,7 @@ class Gaussian(ABC):
     spreads: Sequence[TensorVariable] = ()  # the parameters that multiply the coefficients
     flat = np.empty(0, int)  # the coefficients with a flat prior
     bulk: np.ndarray | float = 1.0  # the size of the coefficients in a draw of the model's prior
-    is_gaussian = True  # false if a Gaussian only stands in for the model's prior
+    is_gaussian = True  # false for Student's t and its kin, which not every step takes
     keeps_prior = False  # whether the model's own prior term stays in Φ
     is_standard = False
     is_audited = True

@@ -25,8 +25,8 @@ class LocationScale(Normal):
     def __init__(self, free: Free, place: int) -> None:
         self._node, self._place = free.rv.owner, place
         given = list(self._node.op.dist_params(self._node))
-        super().__init__(free, given[place], WIDTH * given[place + 1].astype(free.rv.dtype))
         self._shapes = given[:place] + given[place + 2 :]
+        super().__init__(free, given[place], WIDTH * given[place + 1].astype(free.rv.dtype))
 
     @classmethod
     def read(cls, free: Free) -> Self | None:

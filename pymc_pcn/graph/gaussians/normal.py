@@ -43,9 +43,7 @@ class Normal(Gaussian):
     def __init__(self, free: Free, mean: Any, scale: Any, axis: int | None = None) -> None:
         super().__init__(free)
         self.means, self.spreads, self.axis = [pt.as_tensor(mean)], [pt.as_tensor(scale)], axis
-        self.is_standard = axis is None and all(
-            map(is_always, [*self.means, *self.spreads], (0, 1))
-        )
+        self.is_standard = axis is None and all(map(is_always, self.parameters, (0, 1)))
 
     @classmethod
     def read(cls, free: Free) -> Self | None:
