@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.bases.stages import Product
+from pymc_pcn.bases.terms import Term
 from pymc_pcn.engine.chain import Chain
 from pymc_pcn.engine.options import Options
 from pymc_pcn.kernels import crank_nicolson, hamiltonian, langevin
@@ -22,6 +24,12 @@ KERNELS = {
 }
 BASIS = np.array([[1.1, 0.4], [0.8, -0.3], [0.3, -0.8]])
 OFFSET, COUNTS = np.array([0.4, -0.2, 0.1]), np.array([0, 3, 1])
+
+
+def dense_map(matrix, offset):
+    size, n_modes = matrix.shape
+    term = Term(slice(0, n_modes), 1.0, (Product(matrix.T),), slice(0, size))
+    return FieldMap([term], n_modes, offset)
 
 
 def implementations(interface):
@@ -41,7 +49,7 @@ def counts(has_scale, with_gradient):
     """Counts of exp(field), which a solver hands on. θ, if any, is the log of the amplitude."""
 
     def condition(hyper, previous=None):
-        field_map = FieldMap.from_matrix(np.exp(hyper.sum()) * BASIS, OFFSET)
+        field_map = dense_map(np.exp(hyper.sum()) * BASIS, OFFSET)
         return Context(field_map, hyper=hyper, log_prior=-2 * hyper @ hyper)
 
     likelihood = Likelihood(

@@ -26,13 +26,6 @@ class FieldMap:
         self.shared = {} if shared is None else shared  # a cache for all the maps of one model
         self._images: tuple[np.ndarray, np.ndarray] | None = None
 
-    @classmethod
-    def from_matrix(cls, matrix: np.ndarray, offset: np.ndarray) -> FieldMap:
-        """The map whose modes are the columns of ``matrix``."""
-        size, n_modes = matrix.shape
-        term = Term(slice(0, n_modes), 1.0, (Product(matrix.T),), slice(0, size))
-        return cls([term], n_modes, offset)
-
     def __call__(self, coeffs: np.ndarray) -> np.ndarray:
         return self.offset + self.apply(coeffs)
 

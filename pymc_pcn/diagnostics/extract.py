@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-SUFFIX = "_coeffs"
-#: How pm.gp.Latent, HSGP and HSGPPeriodic name their coefficients.
-GP_SUFFIXES = ("_rotated_", "_hsgp_coeffs", "_hsgp_coeffs_")
+from pymc_pcn.compat.names import GP_SUFFIXES, SUFFIX
+
 N_LEADING = 8
 _VALUES_AT_ONCE = 2**18
 SAMPLE_DIMS = ("chain", "draw")

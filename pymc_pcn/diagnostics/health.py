@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_pcn.compat.names import SUFFIX
 from pymc_pcn.diagnostics import convergence, extract, fit_checks
 from pymc_pcn.diagnostics.convergence import Unmixed
-from pymc_pcn.diagnostics.extract import SUFFIX, ModeSummary, Stats
+from pymc_pcn.diagnostics.extract import ModeSummary, Stats
 from pymc_pcn.diagnostics.finding import Finding, chains
 from pymc_pcn.steps.failures import NEGLIGIBLE_FAILURES
 

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_pcn.compat.names import GP_SUFFIXES, SUFFIX
 from pymc_pcn.diagnostics import extract
-from pymc_pcn.diagnostics.extract import SUFFIX, ModeSummary
+from pymc_pcn.diagnostics.extract import ModeSummary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -136,7 +137,7 @@ def plot_modes(
         raise ValueError(f"`max_modes` is {max_modes!r}. Give an integer >= 1.")
     name = _field_name(idata, var_name)
     posterior = extract.find_group(idata, "posterior") or xr.Dataset()
-    stored = [name + end for end in (SUFFIX, *extract.GP_SUFFIXES) if name + end in posterior]
+    stored = [name + end for end in (SUFFIX, *GP_SUFFIXES) if name + end in posterior]
     remedy = "Name a field whose coefficients are stored: keep them in pm.sample's `var_names`."
     coeffs = extract.find_variable(idata, stored[0] if stored else name, "posterior", remedy)
     if coeffs.ndim != 3:

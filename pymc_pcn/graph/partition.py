@@ -8,12 +8,11 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
+from pymc_pcn.compat.names import GP_SUFFIXES, SUFFIX
 from pymc_pcn.engine.options import Options
 from pymc_pcn.graph.gaussians.kinds import NAMES, free_variable, recognise
 from pymc_pcn.graph.survey import MAX_WALKED, Survey
 from pymc_pcn.references.eigen import Reference
-
-_COEFFICIENT_SUFFIXES = ("_coeffs", "_rotated_", "_hsgp_coeffs", "_hsgp_coeffs_")
 
 
 @dataclass(frozen=True)
@@ -135,7 +134,7 @@ def _as_block(survey: Survey, item: Any) -> list[Variable]:
     name = variable.name
     if variable not in model.free_RVs:
         behind = [rv for rv in survey.suitable if rv in survey.parents.get(variable, ())]
-        own = [rv for rv in behind if rv.name.removeprefix(name) in _COEFFICIENT_SUFFIXES]
+        own = [rv for rv in behind if rv.name.removeprefix(name) in (SUFFIX, *GP_SUFFIXES)]
         if not behind:
             raise ValueError(
                 f"{name!r} in `vars` depends on no Gaussian variable. Leave it out of `vars`."

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
+from pymc_pcn.compat.names import SUFFIX
 from pymc_pcn.engine.options import Options
 from pymc_pcn.graph.cut import Reading
 from pymc_pcn.graph.evaluator import Point, Solve
@@ -144,4 +145,4 @@ def _read_target(
 
 
 def _is_kl_coefficients(model: pm.Model, rv: Variable) -> bool:
-    return rv.name.endswith("_coeffs") and rv.name.removesuffix("_coeffs") in model.named_vars
+    return rv.name.endswith(SUFFIX) and rv.name.removesuffix(SUFFIX) in model.named_vars

@@ -1,12 +1,13 @@
-"""Keep the sampler's own linear algebra on one thread."""
+"""Limits on BLAS threads: one for the sampler's own algebra, and the user's for a whole run."""
 
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own copy of OpenBLAS, so that it is found)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 
 class _BlasThreads:
@@ -55,3 +56,23 @@ class _BlasThreads:
 
 
 BLAS = _BlasThreads()
+
+_limiters: list[Any] = []
+_limiters_lock = threading.Lock()
+
+
+@contextmanager
+def limited_blas(threads: int | None) -> Iterator[None]:
+    """Limit BLAS threads. That is global, so the first in sets it and the last out lifts it."""
+    if threads is None:
+        yield
+        return
+    with _limiters_lock:
+        _limiters.append(_limiters[0] if _limiters else threadpool_limits(threads, "blas"))
+    try:
+        yield
+    finally:
+        with _limiters_lock:
+            limiter = _limiters.pop()
+            if not _limiters:
+                limiter.restore_original_limits()

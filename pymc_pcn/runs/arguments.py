@@ -13,6 +13,7 @@ from pymc.util import get_random_generator, get_untransformed_name, is_transform
 from pytensor.graph import ancestors
 
 from pymc_pcn.compat import step_methods
+from pymc_pcn.compat.names import SUFFIX
 from pymc_pcn.runs.checkpoint import VERSION
 from pymc_pcn.runs.sampler import Point
 
@@ -124,7 +125,7 @@ def choose_outputs(
         stored = known(var_names, "var_names")
     if moments is None:
         free = {rv.name for rv in model.free_RVs}
-        fields = [var.name for var in model.deterministics if f"{var.name}_coeffs" in free]
+        fields = [var.name for var in model.deterministics if var.name + SUFFIX in free]
         moments = [name for name in fields if name not in stored]
     moments = known(moments, "moments")
     return stored, moments, {name: graphs[name] for name in [*stored, *moments]}

@@ -16,6 +16,7 @@ from pymc.util import get_state_from_generator
 from pymc_pcn.compat import step_methods
 from pymc_pcn.engine.options import Options
 from pymc_pcn.numerics.pools import as_executor
+from pymc_pcn.numerics.threads import limited_blas
 from pymc_pcn.runs import arguments, executors
 from pymc_pcn.runs.checkpoint import Checkpoint, open_checkpoint
 from pymc_pcn.runs.draws import Column, make_columns
@@ -23,7 +24,7 @@ from pymc_pcn.runs.fingerprint import fingerprint
 from pymc_pcn.runs.lazy_result import Labels, build_result, check_convergence
 from pymc_pcn.runs.progress import show_progress
 from pymc_pcn.runs.refusals import check_same_run
-from pymc_pcn.runs.sampler import Point, Sampler, limited_blas
+from pymc_pcn.runs.sampler import Point, Sampler
 
 _log = logging.getLogger("pymc.pcn")
 

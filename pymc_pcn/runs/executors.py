@@ -21,8 +21,9 @@ from typing import Any
 
 import cloudpickle
 
+from pymc_pcn.numerics.threads import limited_blas
 from pymc_pcn.runs.codec import size_of
-from pymc_pcn.runs.sampler import Batch, Bookmark, Sampler, compiling, limited_blas
+from pymc_pcn.runs.sampler import Batch, Bookmark, Sampler, compiling
 
 _log = logging.getLogger("pymc.pcn")
 

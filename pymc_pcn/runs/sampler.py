@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +13,6 @@ import numpy as np
 from pymc.stats.convergence import log_warning_stats
 from pymc.step_methods.compound import flatten_steps
 from pymc.util import RandomGeneratorState, random_generator_from_state
-from threadpoolctl import threadpool_limits
 
 from pymc_pcn.compat import step_methods
 from pymc_pcn.runs.draws import Column
@@ -174,24 +173,3 @@ def _accumulate(moments: dict[str, list], name: str, value: np.ndarray, count: i
     deviation = value - mean
     mean += deviation / count
     squares += deviation * (value - mean)
-
-
-_limiters: list[Any] = []
-_limiters_lock = threading.Lock()
-
-
-@contextmanager
-def limited_blas(threads: int | None) -> Iterator[None]:
-    """Limit BLAS threads. That is global, so the first in sets it and the last out lifts it."""
-    if threads is None:
-        yield
-        return
-    with _limiters_lock:
-        _limiters.append(_limiters[0] if _limiters else threadpool_limits(threads, "blas"))
-    try:
-        yield
-    finally:
-        with _limiters_lock:
-            limiter = _limiters.pop()
-            if not _limiters:
-                limiter.restore_original_limits()

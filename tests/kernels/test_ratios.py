@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.kernels import crank_nicolson, hamiltonian, langevin, marginal, widened
 from pymc_pcn.kernels.loop import first_states
 from pymc_pcn.kernels.transition import Move
 from pymc_pcn.kernels.transport import transport
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.eigen import Reference
+from tests.plain import dense_map
 
 N_MODES, SIZE = 5, 7
 SHAPES = ["prior", "diagonal", "low_rank", "full_rank"]
@@ -41,7 +41,7 @@ class Trial:
         rng = np.random.default_rng(seed)
         self.basis, self.offset = rng.normal(0, 0.6, (SIZE, N_MODES)), rng.normal(size=SIZE)
         self.labels = rng.integers(2, size=SIZE)
-        field_map = FieldMap.from_matrix(self.basis, self.offset)
+        field_map = dense_map(self.basis, self.offset)
         field_map.is_dense = not matrix_free
         self.reference = reference = random_reference(shape, rng)
         self.covariance = covariance_of(reference)

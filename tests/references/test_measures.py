@@ -14,6 +14,7 @@ from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tuning import curvature
 from tests import plain
 from tests.moments import assert_moments
+from tests.plain import dense_map
 
 KINDS = pytest.mark.parametrize("kind", plain.implementations(ReferenceMeasure))
 
@@ -66,7 +67,7 @@ def test_a_sharp_likelihood_does_not_lose_the_mean(kind):
     rng, noise = np.random.default_rng(0), 1e-6
     basis, y = rng.normal(size=(5, 10)), rng.normal(size=5)
     quadratic = Quadratic(y, np.zeros(5), np.full(5, 1 / noise), 0.0)
-    reference = kind.of(quadratic, FieldMap.from_matrix(basis, np.zeros(5)))
+    reference = kind.of(quadratic, dense_map(basis, np.zeros(5)))
     exact = basis.T @ np.linalg.solve(basis @ basis.T + noise**2 * np.eye(5), y)
     assert np.abs(reference.whiten(exact)).max() < 0.01
 
@@ -111,7 +112,7 @@ def grouped(n_groups):
 
 def test_the_choice_follows_the_structure():
     def dense(size, n):
-        return FieldMap.from_matrix(np.ones((size, n)), np.zeros(size))
+        return dense_map(np.ones((size, n)), np.zeros(size))
 
     assert choice.cheapest(dense(2000, 200), None, True)[0] == "dense_cholesky"
     assert choice.cheapest(dense(50, 3000), None, True)[0] == "low_rank_cholesky"
@@ -127,6 +128,6 @@ def test_independent_effects_cost_in_proportion_to_their_number():
 
 @pytest.mark.parametrize("name", ["dense_cholesky", "sparse_cholesky", "low_rank_cholesky"])
 def test_a_factorisation_that_fails_still_gives_a_reference(name):
-    field_map = FieldMap.from_matrix(np.full((6, 5), 1e12), np.zeros(6))
+    field_map = dense_map(np.full((6, 5), 1e12), np.zeros(6))
     reference = choice.reference_of(Quadratic(*np.ones((3, 6)), 0.0, name), field_map)
     assert np.isfinite([reference.log_determinant, *reference.colour(np.ones(5))]).all()

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.tuning.difference_step import LADDER, read_ladder
 from pymc_pcn.tuning.directions import Directions
 from pymc_pcn.tuning.linearisation import Linearisation
 from pymc_pcn.tuning.regression import Regression
+from tests.plain import dense_map
 
 
 @pytest.mark.parametrize("noise", [1e-3, 1e-5])
@@ -26,7 +26,7 @@ def test_a_scalar_in_any_unit_is_among_the_first_directions():
     matrix = np.zeros((501, 101))
     matrix[:500, :100] = np.cos(np.pi * np.outer(x, np.arange(100))) / np.arange(1, 101)
     matrix[500, 100] = 1e-9
-    field_map = FieldMap.from_matrix(matrix, np.zeros(501))
+    field_map = dense_map(matrix, np.zeros(501))
     directions = Directions.of(field_map, rng)
     directions.extend(4, field_map, rng)
     assert abs(directions.beyond(4, matrix[:, 100])[500]) < 1e-11

@@ -1,0 +1,4 @@
+"""What is added to a field's name to name its coefficients."""
+
+SUFFIX = "_coeffs"  # by KLPrior
+GP_SUFFIXES = ("_rotated_", "_hsgp_coeffs", "_hsgp_coeffs_")  # by pm.gp.Latent, HSGP and its kin
