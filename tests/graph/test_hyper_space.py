@@ -14,8 +14,8 @@ from tests.harness import PYTHON_ROUTE, Case, check, weighted_moments
 Y = np.array([[1.2, -0.8, 0.9, -1.5, 0.3, 1.1], [0.5, -0.2, 0.1, -0.6, 0.3, 0.4]])
 
 
-def correlated_effects():
-    with pm.Model() as model:
+def correlated_effects(prefix=""):
+    with pm.Model(prefix) as model:
         sds = pm.LogNormal.dist(-1, 0.8, shape=2)
         chol, *_ = pm.LKJCholeskyCov("chol", n=2, eta=2.0, sd_dist=sds)
         pm.Normal("y", chol @ pm.Normal("z", shape=(2, 6)), 0.5, observed=Y)
@@ -30,7 +30,7 @@ def correlated_effects():
         3 * np.linalg.slogdet(spread)[1] + (np.linalg.inv(spread) * (Y @ Y.T)).sum((1, 2)) / 2
     )
     values = {"logs": np.c_[a, b + np.log(1 - rho**2) / 2], "below": np.c_[rho * np.exp(b)]}
-    return Case(model, {name: weighted_moments(x, weights) for name, x in values.items()})
+    return Case(model, {model.name_for(k): weighted_moments(x, weights) for k, x in values.items()})
 
 
 def run():

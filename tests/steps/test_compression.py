@@ -15,12 +15,12 @@ X, WATCHED = np.linspace(0, 1, 2049), np.arange(0, 2049, 128)
 SEEN, Y = np.array([128, 300, 301, 301, 1024, 1900]), np.array([1.0, 0.2, 0.3, 0.1, -1.0, 0.5])
 
 
-def sparse_readings(seen=SEEN):
+def sparse_readings(seen=SEEN, through=lambda values: values):
     """One place is read twice, and an intercept stays as it is."""
     with pm.Model() as model:
         b = pm.Normal("b", 0.5, 2)
         f = b + pcn.KLPrior("f", pcn.CirculantBasis(pm.gp.cov.Matern32(1, ls=0.15), X.shape))
-        pm.Normal("y", f[pm.Data("seen", seen)], 0.3, observed=Y)
+        pm.Normal("y", through(f[pm.Data("seen", seen)]), 0.3, observed=Y)
         pm.Deterministic("watched", f[WATCHED])
     prior = 4 + harness.matern(X[np.r_[WATCHED, seen]], 1.5, 0.15)
     mean, covariance = harness.linear_posterior(np.full(23, 0.5), prior, np.eye(23)[17:], Y, 0.3)
@@ -57,6 +57,15 @@ def test_beside_a_noise_level_that_another_step_moves():
     truth = harness.weighted_moments(np.exp(logs)[:, None], weights - 2 * (logs + 1) ** 2)
     case = Case(model, {"noise": truth})
     check(case, lambda: [pcn.PCN_MV([f]), pm.Slice([noise])], var_names=["noise"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coarse", [None, "learn"])
+def test_before_a_solver(coarse):
+    case = sparse_readings(through=pcn.black_box(lambda values: values, 6, coarse=coarse))
+    step = pcn.PCN_MV(model=case.model)
+    check(case, lambda: step, draws=1000, tune=110, var_names=["watched"])
+    assert posterior_of(step).field_map.n_modes == 7
 
 
 def test_its_reference_covers_every_coefficient():

@@ -11,9 +11,11 @@ from scipy import special, stats
 
 import pymc_pcn as pcn
 from pymc_pcn.kernels.hyper_path import HyperPath
+from pymc_pcn.references.low_rank_cholesky import LowRankCholesky
 from pymc_pcn.tuning import marginal_force
 from pymc_pcn.tuning.path_learner import PathLearner
 from tests import harness
+from tests.graph.test_hyper_space import correlated_effects
 from tests.harness import PYTHON_ROUTE, Case, check, sample
 
 RNG = np.random.default_rng(0)
@@ -92,6 +94,44 @@ def test_a_change_point_has_a_force_that_is_nan_or_misses_its_jumps():
     weights = stats.norm.logpdf(y, means, np.hypot(0.4, 0.6)).sum(axis=1)
     case.truth["t0"] = harness.weighted_moments(t0, weights)
     check(case, pcn.auto, draws=2000, tune=410, least_ess=100)
+
+
+@pytest.mark.slow
+def test_paths_move_an_lkj_factor_in_its_own_coordinates():
+    case = scales()
+    with case.model:
+        case.truth |= correlated_effects("pair").truth
+    step = STEP(model=case.model)
+    check(case, lambda: step, draws=2500, tune=210, least_ess=100)
+    assert tuned_of(step).path.factor.shape == (17, 17)
+
+
+@pytest.mark.slow
+def test_paths_beside_a_low_rank_reference(monkeypatch):
+    monkeypatch.setattr("pymc_pcn.tuning.curvature.cheapest", lambda *_: (LowRankCholesky.name, 0))
+    step = STEP(model=(case := scales()).model)
+    check(case, lambda: step, draws=2500, tune=210, least_ess=100)
+    assert tuned_of(step).path and type(step._live_chain().engine.reference()) is LowRankCholesky
+
+
+@pytest.mark.slow
+def test_paths_beside_a_switch_that_another_step_moves():
+    y, logs = np.log1p(COUNTS) - 1, np.linspace(-3.5, 2.5, 601)
+    with pm.Model() as model:
+        s, is_wide = pm.LogNormal("s", -0.5, 0.4, shape=14), pm.Bernoulli("is_wide", 0.5)
+        z = s[:, None] * pm.Normal("z", shape=(14, 3))
+        pm.Normal("y", z, 0.4 + 0.06 * is_wide, observed=y)
+        step = STEP()
+    spreads = np.hypot([[0.4], [0.46]], np.exp(logs))
+    weights = stats.norm.logpdf(y[..., None, None], 0, spreads).sum(axis=1)
+    weights += stats.norm.logpdf(logs, -0.5, 0.4)
+    totals = special.logsumexp(weights, axis=2, keepdims=True)
+    weights = special.logsumexp(weights - totals + totals.sum(axis=0), axis=1)
+    moments = [harness.weighted_moments(np.exp(logs)[:, None], own) for own in weights]
+    chance = special.softmax(totals.sum(axis=0).ravel())[1]
+    truth = {"s": np.squeeze(moments).T, "is_wide": (chance, chance * (1 - chance))}
+    check(Case(model, truth), lambda: step, draws=2500, tune=210, least_ess=100)
+    assert tuned_of(step).path is not None and len(step.vars) == 2
 
 
 def relevance():
