@@ -183,7 +183,7 @@ def _slow_mixing(
     worst, *others = sorted(unmixed, key=lambda variable: variable.ess)
     problem = (
         f"The {steps[0]['beta'].size:,} draws are worth only about {worst.ess:.0f} independent "
-        f"ones for {worst.label}, with an R-hat of {min(worst.rhat, 99):.2f}."
+        f"ones for {worst.label}, in its bulk or its tails. R-hat is {min(worst.rhat, 99):.2f}."
     )
     if others:
         problem += f" Not mixed either: {', '.join(variable.label for variable in others)}."
@@ -213,7 +213,7 @@ def _mixing_remedy(
         if has_discrete:
             return f"{advice} If discrete variables are free, sum them out of the model."
         return f"{advice} Let one adaptive step move the variables together, in `vars` or `hyper`."
-    advice = "Raise `draws`, or give a larger `substeps`."
+    advice = "Raise `draws`, or give the step a larger `substeps` than the one that it logged."
     if any(not stats["n_active"].any() for stats in crawling):
         advice += " The proposals follow the prior: PCN_MV and PCNL_V learn the posterior."
     return advice

@@ -14,7 +14,7 @@ from pymc_pcn.bases.linear_map import times
 from pymc_pcn.bases.stale import marked
 from pymc_pcn.bases.symbolic import shape_of
 from pymc_pcn.graph.gaussians.gmrf_rv import GMRFRV
-from pymc_pcn.priors.arguments import as_dims, as_mean, require_unused
+from pymc_pcn.priors.declaration import as_dims, as_mean, require_unused
 
 
 def conditional(

@@ -13,7 +13,7 @@ from pymc_pcn.bases.pencil import Pencil
 from pymc_pcn.bases.symbolic import evaluate, is_constant
 from pymc_pcn.bases.whittle import WhittlePencil
 from pymc_pcn.graph.gaussians.gmrf_rv import Pinned
-from pymc_pcn.priors.arguments import as_dims, as_mean, require_unused
+from pymc_pcn.priors.declaration import as_dims, as_mean, require_unused
 from pymc_pcn.priors.precisions import as_precision, parts_of
 
 SINGULAR = 1e-13  # a squared pivot below this share of its diagonal entry is rounding

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.stale import marked
 from pymc_pcn.compat.names import SUFFIX
-from pymc_pcn.priors.arguments import as_dims, as_mean, require_unused
+from pymc_pcn.priors.declaration import as_dims, as_mean, require_unused
 
 
 def KLPrior(
