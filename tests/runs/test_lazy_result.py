@@ -1,11 +1,10 @@
 """A result keeps its own draws or raises, and a read-only checkpoint opens."""
 
 import copy
+import ctypes
 import os
 import pickle
 import shutil
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pytensor
@@ -16,7 +15,6 @@ from tests.runs.support import INTERPRETED, assert_same, contents, forked, run, 
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 
-NOBODY = 65534
 each_copy = pytest.mark.parametrize(
     "duplicate",
     [lambda x: x, lambda x: x.copy(), copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))],
@@ -76,20 +74,25 @@ def test_a_loaded_result_needs_no_folder(tmp_path):
 
 
 @pytest.fixture
-def archive():
-    """A finished run of 20 draws, where any user can reach it, as none can pytest's folders."""
-    with tempfile.TemporaryDirectory() as parent:
-        Path(parent).chmod(0o755)
-        run(*walk(), checkpoint=Path(parent, "run"))
-        yield Path(parent, "run")
+def archive(tmp_path):
+    """A finished run of 20 draws."""
+    run(*walk(), checkpoint=tmp_path / "run")
+    return tmp_path / "run"
+
+
+def obey_permissions():
+    """Root gives up its capabilities. As another user it could not read a private checkout."""
+    if os.geteuid() == 0:
+        version_3, this_thread = 0x20080522, 0
+        header, none = (ctypes.c_uint32 * 2)(version_3, this_thread), (ctypes.c_uint32 * 6)()
+        assert ctypes.CDLL(None).capset(header, none) == 0
 
 
 def as_a_reader(folder, check, file_mode=0o444):
     """Call `check` in a process that may not write to `folder`."""
 
     def reader():
-        if os.geteuid() == 0:  # root ignores permissions
-            os.setuid(NOBODY)
+        obey_permissions()
         with pytest.raises(PermissionError):
             (folder / "probe").touch()
         check()
