@@ -8,6 +8,7 @@ from examples.classification import build_model, load
 from tests.harness import sample
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("step", [pcn.PCN_MV, pcn.PCNL_V])
 @pytest.mark.parametrize("name", [pytest.param("pima", marks=pytest.mark.slow), "ripley"])
 def test_the_defaults_converge_on_real_data(name, step):

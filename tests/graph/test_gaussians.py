@@ -75,6 +75,7 @@ def test_the_density_is_the_models_own(name):
         assert_is_exact_reference(posterior_of(step).field_map)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("name", some_slow(PRIORS, QUICK))
 def test_with_a_random_parameter(name, sparse_reference, caplog):
     step = partial(pcn.InfHMC, substeps=1, **PYTHON_ROUTE)

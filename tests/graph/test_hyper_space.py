@@ -43,6 +43,7 @@ def test_correlated_effects_match_quadrature():
     run()
 
 
+@pytest.mark.costly
 def test_leaving_out_the_jacobian_fails(monkeypatch):
     monkeypatch.setattr(HyperSpace, "log_jacobian", lambda self, hyper: 0.0)
     with pytest.raises(AssertionError):

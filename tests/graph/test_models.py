@@ -99,6 +99,7 @@ def mixture():
     pm.Normal("y", means[pm.Bernoulli("which", 0.5, shape=9)] + field(), 0.5, observed=Y)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "build",
     [
@@ -181,6 +182,7 @@ def multivariate():
     return pm.MvNormal("f", X, chol=np.linalg.cholesky(0.6 ** abs(np.subtract.outer(X, X) * 8)))
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "make_field", [latent, *(pytest.param(f, marks=pytest.mark.slow) for f in (hsgp, multivariate))]
 )

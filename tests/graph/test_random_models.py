@@ -134,6 +134,7 @@ def compare(seed, **keywords):
     return is_finite.sum()
 
 
+@pytest.mark.costly
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
     "first", [0, 10, *(pytest.param(n, marks=pytest.mark.slow) for n in range(20, 60, 10))]

@@ -69,6 +69,7 @@ def test_a_given_cholesky_factor_is_not_squared_first():
     check(Case(model, {"gap": (0, 1)}), partial(pcn.PCN, **PYTHON_ROUTE), draws=600, tune=50)
 
 
+@pytest.mark.costly
 def test_a_term_on_a_hyperparameter_alone_is_stable(log):
     rng = np.random.default_rng(0)
     x = np.r_[50.0, rng.normal(size=2999)]
@@ -101,6 +102,7 @@ def onset(spelling):
     return Case(model, {"t0": on_grid(t0, np.log(joint.sum(axis=0)).sum(axis=1))})
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("spelling", "make_step"),
     [
@@ -245,6 +247,7 @@ def freeze_the_hyperparameters_prior(monkeypatch):
     monkeypatch.setattr(target.Target, "condition", wrong)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "fault", [forget_products, misread_the_prior, freeze_the_hyperparameters_prior]
 )

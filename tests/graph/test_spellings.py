@@ -67,6 +67,7 @@ def assert_mixes(model, truth):
     return steps[0]._live_chain().engine
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("spelling", RATES)
 def test_counts_with_random_effects(spelling):
     with pm.Model() as model:

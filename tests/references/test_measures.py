@@ -77,6 +77,7 @@ def only(kind, monkeypatch):
     monkeypatch.setattr(curvature, "cheapest", lambda *_: (kind.name, 0.0))
 
 
+@pytest.mark.costly
 @KINDS
 @pytest.mark.parametrize("kernel", plain.KERNELS)
 def test_it_serves_every_kernel_with_a_hyperparameter(kind, kernel, monkeypatch):

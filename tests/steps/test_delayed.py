@@ -103,6 +103,7 @@ def test_other_steps(step):
     )
 
 
+@pytest.mark.costly
 def test_guided_steps_in_half_of_the_space_pass_the_harness(spoilt, monkeypatch):
     monkeypatch.setattr("pymc_pcn.engine.subchain.STALLING", 1.5)
     stats = check(curved("learn"), STEP, **SHORT | {"draws": 2500}).sample_stats

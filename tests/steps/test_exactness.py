@@ -139,6 +139,7 @@ def test_every_basis(basis, name):
     check(harness.conjugate(*BASES[basis]()), SAMPLERS[name], draws=2000)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("name", ["PCNL", "AuxMarginal", "PCNL_V", "PCNL_V-fisher", "InfHMC"])
 def test_matrix_free_gradient(name):
     """Too large for a matrix of the basis, so each kick goes through the fast transform."""
@@ -201,6 +202,7 @@ def partly_failing(returns_log_likelihood):
     return harness.by_quadrature(likelihood, log_likelihood, may_fail=True)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("step", "returns_log_likelihood"),
     [

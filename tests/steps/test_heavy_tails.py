@@ -31,6 +31,7 @@ def each_family():
     return Case(model, truth)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("kind", [pcn.InfHMC, pytest.param(pcn.PCN_MV, marks=pytest.mark.slow)])
 def test_each_family_passes_the_harness(kind):
     step = kind(model=(case := each_family()).model)

@@ -78,6 +78,7 @@ def test_with_a_reference_learnt_from_the_draws():
     check(gaussian_likelihood(), step, draws=3000, least_ess=100)
 
 
+@pytest.mark.costly
 def test_through_a_black_box():
     """A reference that did not follow the noise would seldom reach its upper tail."""
     case = gaussian_likelihood(wrap=pcn.black_box(lambda f: f, 16))
@@ -85,6 +86,7 @@ def test_through_a_black_box():
     assert idata.sample_stats["hyper_acceptance_rate"].mean() > 0.7
 
 
+@pytest.mark.costly
 def test_a_noise_level_alone_beside_a_black_box():
     with pm.Model() as model:
         field = pcn.black_box(lambda f: f, 16)(FIELDS["dense"](kernel(1.0, 0.3)))
@@ -97,6 +99,7 @@ def test_a_noise_level_alone_beside_a_black_box():
     check(Case(model, {"noise": truth}), pcn.PCN_MV, draws=2000)
 
 
+@pytest.mark.costly
 def test_a_failed_factorisation_is_a_counted_rejection():
     idata = check(gaussian_likelihood(fails_above=1.25), pcn.PCN_MV, draws=1500, least_ess=100)
     assert idata.sample_stats["n_failed"].sum() > 20

@@ -38,6 +38,7 @@ def model():
     return classification()
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     "context", ["fork", "spawn", pytest.param("forkserver", marks=pytest.mark.slow)]
 )
@@ -136,6 +137,7 @@ def test_astep_moves_the_raveled_block(model):
     assert record["n_evals"] == 21  # the starting point, and each proposal
 
 
+@pytest.mark.costly
 def test_compound_with_nuts_metropolis_and_a_discrete_step():
     shifts, noises = np.array([0, 1]), np.linspace(0.02, 4, 200)
     with pm.Model() as model:

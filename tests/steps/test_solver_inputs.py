@@ -108,6 +108,7 @@ CASES = {
 }
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("name", CASES)
 def test_a_linear_solver_gives_nearly_a_draw_for_each_solve(name):
     idata = check(case := CASES[name](), pcn.PCN_MV, draws=1000, tune=230, least_ess=200)
