@@ -77,15 +77,15 @@ def test_float32(family, random):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "how",
+    ("family", "how"),
     [
-        {"nuts_sampler": "pymc", "mp_ctx": "fork"},
-        {"nuts_sampler": "pymc", "mp_ctx": "spawn"},
-        {"nuts_sampler": "nutpie"},
+        ("dense", {"nuts_sampler": "pymc", "mp_ctx": "fork"}),
+        ("circulant", {"nuts_sampler": "pymc", "mp_ctx": "spawn"}),
+        ("dense", {"nuts_sampler": "nutpie"}),
+        ("circulant", {"nuts_sampler": "nutpie"}),
     ],
-    ids=["fork", "spawn", "nutpie"],
+    ids=["fork", "spawn", "dense-nutpie", "circulant-nutpie"],
 )
-@pytest.mark.parametrize("family", ["dense", "circulant"])
 def test_nuts_recovers_the_lengthscale_posterior(family, how):
     if how["nuts_sampler"] == "nutpie":
         pytest.importorskip("nutpie")

@@ -50,6 +50,13 @@ def curved(coarse, solve=fine, **keywords):
 
 
 @pytest.fixture
+def brief(monkeypatch):
+    """Fewer cheap moves for each true solve, which here costs no more than they do."""
+    monkeypatch.setattr("pymc_pcn.engine.subchain.MOST_KICKS", 6)
+    monkeypatch.setattr("pymc_pcn.engine.subchain.FULL_SPAN", 3)
+
+
+@pytest.fixture
 def spoilt(monkeypatch):
     """Tuning would learn these small solvers so well that there was nothing to correct."""
     refit = CheapLearner.refit
@@ -86,7 +93,7 @@ def test_a_cheap_model_that_stays_wrong_passes_it_too(name, spoilt):
 
 
 @pytest.mark.parametrize("name", [pytest.param("good", marks=pytest.mark.slow), "learn"])
-def test_leaving_out_the_correction_fails_the_harness(name, spoilt, monkeypatch):
+def test_leaving_out_the_correction_fails_the_harness(name, spoilt, brief, monkeypatch):
     monkeypatch.setattr(delayed_acceptance, "log_ratio", lambda *potentials: 0.0)
     with pytest.raises(AssertionError, match="errors off"):
         check(curved(COARSE[name]), STEP, **SHORT)
@@ -94,7 +101,7 @@ def test_leaving_out_the_correction_fails_the_harness(name, spoilt, monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("step", [pcn.PCN, pcn.EllipticalSlice, pcn.InfHMC])
-def test_other_steps(step):
+def test_other_steps(step, brief):
     def vjp(f, cotangent):
         return cotangent * np.exp(f / 2) / 2 + 0.6 * f * np.roll(cotangent, -1)
 
@@ -111,7 +118,7 @@ def test_guided_steps_in_half_of_the_space_pass_the_harness(spoilt, monkeypatch)
 
 
 @pytest.mark.slow
-def test_forgetting_that_their_share_varies_fails_the_harness(spoilt, monkeypatch):
+def test_forgetting_that_their_share_varies_fails_the_harness(spoilt, brief, monkeypatch):
     monkeypatch.setattr("pymc_pcn.engine.subchain.STALLING", 1.5)
     monkeypatch.setattr("pymc_pcn.engine.subchain.choice_ratio", lambda *shares: 0.0)
     with pytest.raises(AssertionError, match="errors off"):
@@ -120,7 +127,7 @@ def test_forgetting_that_their_share_varies_fails_the_harness(spoilt, monkeypatc
 
 @pytest.mark.slow
 @pytest.mark.parametrize("adapts", [False, True])
-def test_two_black_boxes_and_an_input_that_is_not_gaussian(adapts):
+def test_two_black_boxes_and_an_input_that_is_not_gaussian(adapts, brief):
     with pm.Model() as model:
         first = pcn.black_box(lambda a, k: k * np.exp(a / 2), (), coarse=lambda a, k: k * (1 + a))
         second = pcn.black_box(lambda u, a: np.array([u, np.sin(u) + a]), 2, coarse="learn")
@@ -136,7 +143,7 @@ def test_two_black_boxes_and_an_input_that_is_not_gaussian(adapts):
 
 
 @pytest.mark.slow
-def test_a_log_likelihood_alone():
+def test_a_log_likelihood_alone(brief):
     box = pcn.black_box(log_likelihood, (), coarse=lambda f: log_likelihood(f + 0.1))
     check(harness.by_quadrature(lambda f: pm.Potential("y", box(f)), log_likelihood), STEP, **SHORT)
 
@@ -178,15 +185,17 @@ def test_both_kinds_of_solve_are_counted():
 
 @pytest.mark.slow
 def test_an_emulator_follows_a_curved_posterior():
+    """By the squared jump for each solve: without the emulator, the ESS is too low to estimate."""
+
     def rate(coarse):
         with pm.Model() as model:
             box = pcn.black_box(lambda f: f[:3] + 0.5 * f[3:] ** 2, 3, coarse=coarse)
             pm.Normal("y", box(pm.Normal("f", shape=6)), 0.05, observed=np.full(3, 0.5))
-            idata = sample(model, pcn.PCN_MV(substeps=2), draws=500, tune=400)
-        size = np.median(harness.effective_size(table(idata, "f")))
-        return size / float(idata.sample_stats["n_evals"].sum())
+            idata = sample(model, pcn.PCN_MV(substeps=2), draws=200, tune=400)
+        jumps = np.diff(table(idata, "f"), axis=1)
+        return (jumps**2).sum() / float(idata.sample_stats["n_evals"].sum())
 
-    assert rate("learn") > 2 * rate(None)
+    assert rate("learn") > 5 * rate(None)
 
 
 def test_a_likelihood_with_no_gradient_in_the_outputs_is_refused():
