@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-costly test-slow lint docs benchmark scoreboard
+.PHONY: demo test test-costly test-interface test-slow lint docs benchmark scoreboard
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed-demo
@@ -15,6 +15,11 @@ test: $(VENV)/installed-test
 
 test-costly: $(VENV)/installed-test
 	$(PYTEST) -m "costly and not slow"
+
+# The part of the quick suite that depends on the version of PyMC.
+test-interface: $(VENV)/installed-test
+	$(PYTEST) tests/bases tests/diagnostics tests/graph tests/priors tests/runs tests/test_released.py \
+		$(patsubst %,tests/steps/test_%.py,auto heavy_tails hyper protocol)
 
 test-slow: $(VENV)/installed-test
 	$(PYTEST) -m slow

@@ -99,7 +99,7 @@ def test_demo_prints_its_diagnostics(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", logistic.SAMPLERS)
+@pytest.mark.parametrize("sampler", ["pCN_MV", "pCNL_V"])  # the two that it introduces
 def test_ripley_matches_the_papers_table(sampler):
     cell = logistic.measure(classification.load("ripley"), sampler)
     ratio = cell["ess"] / logistic.PAPER_ESS[sampler][classification.DATASETS.index("ripley")]
