@@ -113,7 +113,7 @@ def test_hyperparameters_that_another_step_owns(field, draws):
 
     def steps():
         others = [case.model[name] for name in ("eta", "ell")]
-        return [pcn.PCN_MV(hyper=["noise"], substeps=1), pm.Metropolis(others)]
+        return [pcn.PCN_MV(hyper=["noise"]), pm.Metropolis(others)]
 
     check(case, steps, draws=draws, tune=1000, least_ess=50)
 
