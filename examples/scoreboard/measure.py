@@ -4,6 +4,7 @@ import importlib
 import time
 import warnings
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from examples.benchmarks.measure import Result
 
 DRAWS, CHAINS = 1000, 2
 MOST_RHAT, LEAST_ESS = 1.02, 400
+LEAST_SEEDS, MOST_SEEDS = 5, 25  # the ESS of a run that has not converged varies severalfold
 MAX_HYPER_SIZE = 15  # a larger free variable holds a field's coefficients
 NOT_JUDGED = ("W", "offsets", "z")  # the data leave their rotation or order free, or `f` shows them
 HOPELESS = 2  # a peer is stopped early if it is this many times too slow to finish in time
@@ -49,8 +51,11 @@ def ours(name: str, data: str, draws: int = DRAWS, is_auto: bool = True, seed: i
 
 def median_run(name: str, data: str, is_auto: bool) -> Result:
     ours(name, data, 10, is_auto)  # which fills the caches
-    runs = [ours(name, data, DRAWS, is_auto, seed) for seed in range(1, 6)]
-    return sorted(runs, key=lambda run: run["ess"] / run["seconds"])[2]
+    every_run = (ours(name, data, DRAWS, is_auto, seed) for seed in range(1, MOST_SEEDS + 1))
+    runs = list(islice(every_run, LEAST_SEEDS))
+    if any(run["rhat"] > MOST_RHAT for run in runs):
+        runs += every_run
+    return sorted(runs, key=lambda run: run["ess"] / run["seconds"])[len(runs) // 2]
 
 
 def peer(name: str, data: str, adaptation: str, limit: float, useful: float = np.inf) -> Result:
