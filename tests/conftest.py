@@ -1,4 +1,14 @@
 import os
+import random
+
+import pytest
 
 # Tests run in parallel processes, which BLAS threads would only slow down.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def repeatable_entropy(request, monkeypatch):
+    """A generator that is given no seed takes one from the test's name, so a failure recurs."""
+    source = random.Random(request.node.nodeid)
+    monkeypatch.setattr("numpy.random.bit_generator.randbits", source.getrandbits)

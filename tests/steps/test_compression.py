@@ -88,7 +88,11 @@ def test_a_record_that_holds_every_coefficient_keeps_its_tuning(caplog):
     saved, compression = step.chain, step._live_chain().context.compression
     saved["position"]["coeffs"] = compression.expand(saved["position"]["coeffs"], step.rng)
     step.chain = saved | {"queue": None}
-    assert step.step(point)[1][0]["acceptance_rate"] > 0.9 and "tunes again" not in caplog.text
+    rates = []
+    for _ in range(50):  # of one draw's four moves, even this reference often rejects one
+        point, [stats] = step.step(point)
+        rates.append(stats["acceptance_rate"])
+    assert stats["beta"] == 1 and np.mean(rates) > 0.85 and "tunes again" not in caplog.text
 
 
 def test_memory_does_not_grow_with_the_number_of_data():
