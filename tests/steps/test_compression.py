@@ -92,7 +92,7 @@ def test_a_record_that_holds_every_coefficient_keeps_its_tuning(caplog):
     for _ in range(50):  # of one draw's four moves, even this reference often rejects one
         point, [stats] = step.step(point)
         rates.append(stats["acceptance_rate"])
-    assert stats["beta"] == 1 and np.mean(rates) > 0.85 and "tunes again" not in caplog.text
+    assert stats["beta"] == 1 and np.mean(rates) > 0.9 and "tunes again" not in caplog.text
 
 
 def test_memory_does_not_grow_with_the_number_of_data():
