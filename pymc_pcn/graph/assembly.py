@@ -8,8 +8,9 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.bases.stacking import stacked
 from pymc_pcn.bases.terms import Term
-from pymc_pcn.graph.affine import ShapesChanged
+from pymc_pcn.graph.affine import ShapesChanged, fixed_dot
 from pymc_pcn.graph.cut import Cut, consecutive
 from pymc_pcn.graph.traversal import substitute
 
@@ -39,6 +40,7 @@ class Assembler:
         self._leaves = {v: Affine([Term(s)], None) for v, s in zip(cut.coeffs, inputs, strict=True)}
         self._n_modes = inputs[-1].stop
         self._shared: dict = {}
+        self._designs = [v for v, rule in cut.rules.items() if rule.stages is fixed_dot]
         self._outputs = consecutive([cut.size_of(variable) for variable in cut.variables])
 
     def assemble(self, read: Callable[[Variable], Any], previous: Assembly) -> Assembly:
@@ -85,4 +87,7 @@ class Assembler:
             terms += [Term(*term[:3], span) for term in built[variable].terms]
             if built[variable].offset is not None:
                 offset[span] = built[variable].offset
+        if len(self._designs) > 1:
+            fixed = {stage for v in self._designs for stage in built[v].stages[0]}
+            terms = stacked(terms, fixed, self._shared)
         return FieldMap(terms, self._n_modes, offset, self._shared)

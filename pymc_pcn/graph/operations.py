@@ -19,6 +19,7 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.math import Any as AnyOf
+from pytensor.tensor.subtensor import Subtensor
 from scipy.linalg.lapack import dpotrf
 
 from pymc_pcn.compat.tensors import CHOLESKY
@@ -56,6 +57,8 @@ _REDUCTIONS: dict[type, np.ufunc] = {Sum: np.add, All: np.logical_and, AnyOf: np
 
 def operation(node: Apply) -> Operation:
     """It returns the node's output, or a list if there are several. Scalars need not be arrays."""
+    if type(node.op) is Subtensor and [v.ndim for v in (*node.inputs, *node.outputs)] == [1, 0, 0]:
+        return operator.getitem
     variables = [*node.inputs, *node.outputs]
     is_plain = len(node.outputs) == 1 and all(type(v.type) is TensorType for v in variables)
     return (_shortcut(node) if is_plain else None) or _perform(node)
