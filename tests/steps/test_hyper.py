@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import pymc_pcn as pcn
+from pymc_pcn.engine import hyper_move
 from pymc_pcn.graph import operations
 from pymc_pcn.references.choice import KINDS
 from tests import harness
@@ -35,9 +36,9 @@ FIELDS = {
 }
 
 
-def gaussian_likelihood(field="dense", wrap=lambda f: f, fails_above=np.inf):
+def gaussian_likelihood(field="dense", wrap=lambda f: f, fails_above=np.inf, log_noise=(-1.3, 0.3)):
     """With the truth by quadrature of the marginal likelihood, the mean integrated out."""
-    priors = {"log_eta": (0, 0.5), "log_ell": (-1.3, 0.35), "log_noise": (-1.3, 0.3)}
+    priors = {"log_eta": (0, 0.5), "log_ell": (-1.3, 0.35), "log_noise": log_noise}
     with pm.Model() as model:
         eta, ell, noise = (pm.LogNormal(name[4:], *prior) for name, prior in priors.items())
         # A negative variance makes the factorisation fail.
@@ -84,6 +85,27 @@ def test_through_a_black_box():
     case = gaussian_likelihood(wrap=pcn.black_box(lambda f: f, 16))
     idata = check(case, pcn.PCN_MV, draws=2000, least_ess=300)
     assert idata.sample_stats["hyper_acceptance_rate"].mean() > 0.7
+
+
+def check_with_the_prior_as_reference(monkeypatch):
+    """The data are noisy, since with sharp data such a chain is too slow for its errors to hold."""
+    monkeypatch.setattr("pymc_pcn.tuning.tuner.CONTESTED_BETA", 2)
+    monkeypatch.setattr("pymc_pcn.tuning.contest.MARGIN", 1e9)
+    case = gaussian_likelihood(wrap=pcn.black_box(lambda f: f, 16), log_noise=(0.3, 0.1))
+    return check(case, partial(pcn.PCN_MV, substeps=6), draws=3000, least_ess=300)
+
+
+@pytest.mark.slow
+def test_beside_a_reference_that_gave_way_to_the_prior(monkeypatch):
+    assert not check_with_the_prior_as_reference(monkeypatch).sample_stats["n_active"].any()
+
+
+@pytest.mark.slow
+def test_halving_the_log_ratio_there_fails_the_harness(monkeypatch):
+    probability = hyper_move._probability
+    monkeypatch.setattr(hyper_move, "_probability", lambda log_ratio: probability(log_ratio / 2))
+    with pytest.raises(AssertionError, match="errors off"):
+        check_with_the_prior_as_reference(monkeypatch)
 
 
 @pytest.mark.costly
