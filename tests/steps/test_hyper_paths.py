@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import pymc_pcn as pcn
 from pymc_pcn.kernels.hyper_path import HyperPath
 from pymc_pcn.references.low_rank_cholesky import LowRankCholesky
 from pymc_pcn.tuning import marginal_force
-from pymc_pcn.tuning.path_learner import PathLearner
+from pymc_pcn.tuning.path_learner import PathLearner, paths_per_draw
 from tests import harness
 from tests.graph.test_hyper_space import correlated_effects
 from tests.harness import PYTHON_ROUTE, Case, check, sample
@@ -179,6 +179,14 @@ def test_the_force_is_the_gradient_of_a_gaussian_models_marginal(field):
     expected = [(marginal(at + h) - marginal(at - h)) / 2e-5 for h in 1e-5 * np.eye(at.size)]
     force = marginal_force.MarginalForce(fit, posterior, engine.state.position.coeffs)
     np.testing.assert_allclose(force(at), expected, rtol=1e-3, atol=1e-3)
+
+
+def test_slow_mixing_asks_for_more_paths_and_one_far_trip_does_not():
+    states = np.random.default_rng(0).normal(size=(600, 30))
+    states[300:325, 0] -= 15
+    assert paths_per_draw(states, 0.3) == 2
+    states[:, 1] = signal.lfilter([1], [1, -0.85], states[:, 1])  # 0.85 ** 7.4 is 0.3
+    assert 4 <= paths_per_draw(states, 0.3) <= 12
 
 
 @pytest.mark.parametrize("stop", [30, 70])
