@@ -12,3 +12,10 @@ def repeatable_entropy(request, monkeypatch):
     """A generator that is given no seed takes one from the test's name, so a failure recurs."""
     source = random.Random(request.node.nodeid)
     monkeypatch.setattr("numpy.random.bit_generator.randbits", source.getrandbits)
+
+
+@pytest.fixture
+def prior_wins(monkeypatch):
+    """Behind a solver, the learnt reference is always contested, and always loses."""
+    monkeypatch.setattr("pymc_pcn.tuning.tuner.CONTESTED_BETA", 2)
+    monkeypatch.setattr("pymc_pcn.tuning.contest.MARGIN", 1e9)

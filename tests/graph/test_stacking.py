@@ -46,23 +46,21 @@ def smooths(designs=DESIGNS):
     """With the truth by quadrature over the scale, which the last term does not have."""
     with pm.Model() as model:
         s, data = pm.LogNormal("s", -1, 0.5), [pm.Data(f"X{j}", DESIGNS[j]) for j in range(3)]
-        scales, z = (
-            [s, s**2 * np.arange(1, 6), 0.4],
-            [pm.Normal(f"z{j}", shape=5) for j in range(3)],
-        )
+        scales = [s, s**2 * np.arange(1, 6), 0.4]
+        z = [pm.Normal(f"z{j}", shape=5) for j in range(3)]
         f = pm.Deterministic("f", sum(data[j] @ (scales[j] * z[j]) for j in range(3)))
         pm.Normal("y", f, NOISE, observed=Y)
-    logs, weights, means, squares = np.linspace(-4, 2, 301), [], [], []
+    logs, weights, means, variances = np.linspace(-4, 2, 301), [], [], []
     for s in np.exp(logs):
         root = np.hstack([designs[0] * s, designs[1] * s**2 * np.arange(1, 6), designs[2] * 0.4])
         prior = root @ root.T
         spread = prior + NOISE**2 * np.eye(20)
         weights.append(-(np.linalg.slogdet(spread)[1] + Y @ np.linalg.solve(spread, Y)) / 2)
         means.append(prior @ np.linalg.solve(spread, Y))
-        squares.append(np.diag(prior - prior @ np.linalg.solve(spread, prior)))
+        variances.append(np.diag(prior - prior @ np.linalg.solve(spread, prior)))
     weights = np.array(weights) - 2 * (logs + 1) ** 2
     mean, between = harness.weighted_moments(np.array(means), weights)
-    within, _ = harness.weighted_moments(np.array(squares), weights)
+    within, _ = harness.weighted_moments(np.array(variances), weights)
     scale = harness.weighted_moments(np.exp(logs)[:, None], weights)
     return Case(model, {"s": scale, "f": (mean, between + within)})
 

@@ -87,25 +87,23 @@ def test_through_a_black_box():
     assert idata.sample_stats["hyper_acceptance_rate"].mean() > 0.7
 
 
-def check_with_the_prior_as_reference(monkeypatch):
+def check_with_the_prior_as_reference():
     """The data are noisy, since with sharp data such a chain is too slow for its errors to hold."""
-    monkeypatch.setattr("pymc_pcn.tuning.tuner.CONTESTED_BETA", 2)
-    monkeypatch.setattr("pymc_pcn.tuning.contest.MARGIN", 1e9)
     case = gaussian_likelihood(wrap=pcn.black_box(lambda f: f, 16), log_noise=(0.3, 0.1))
     return check(case, partial(pcn.PCN_MV, substeps=6), draws=3000, least_ess=300)
 
 
 @pytest.mark.slow
-def test_beside_a_reference_that_gave_way_to_the_prior(monkeypatch):
-    assert not check_with_the_prior_as_reference(monkeypatch).sample_stats["n_active"].any()
+def test_beside_a_reference_that_gave_way_to_the_prior(prior_wins):
+    assert not check_with_the_prior_as_reference().sample_stats["n_active"].any()
 
 
 @pytest.mark.slow
-def test_halving_the_log_ratio_there_fails_the_harness(monkeypatch):
+def test_halving_the_log_ratio_there_fails_the_harness(prior_wins, monkeypatch):
     probability = hyper_move._probability
     monkeypatch.setattr(hyper_move, "_probability", lambda log_ratio: probability(log_ratio / 2))
     with pytest.raises(AssertionError, match="errors off"):
-        check_with_the_prior_as_reference(monkeypatch)
+        check_with_the_prior_as_reference()
 
 
 @pytest.mark.costly

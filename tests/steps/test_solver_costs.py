@@ -160,9 +160,7 @@ def test_the_reference_of_a_level_set_gives_way_to_the_prior(caplog):
     assert not idata.sample_stats["n_active"].any()
 
 
-def test_the_prior_is_exact_in_the_references_place(monkeypatch):
-    monkeypatch.setattr("pymc_pcn.tuning.tuner.CONTESTED_BETA", 2)
-    monkeypatch.setattr("pymc_pcn.tuning.contest.MARGIN", 1e9)
+def test_the_prior_is_exact_in_the_references_place(prior_wins):
     case = harness.conjugate(
         through=lambda matrix: pcn.black_box(lambda x: matrix @ x, len(matrix))
     )
