@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
-from scipy import special, stats
+import scipy  # which loads `stats`, a slow import, only when it is used
 
 from pymc_pcn.kernels.hyper_path import KICKS, Force, HyperPath
 from pymc_pcn.tuning.force_fit import fit_force
@@ -116,7 +116,7 @@ def _fit_metric(path: HyperPath, states: np.ndarray, trust: float) -> None:
 def paths_per_draw(states: np.ndarray, target: float) -> int:
     """For this autocorrelation. At least two, or a stall that tuning has not met would be long."""
     # By ranks, as bulk ESS is, or one trip into the tail of a log scale would decide it.
-    states = special.ndtri((stats.rankdata(states, axis=0) - 0.5) / len(states))
+    states = scipy.special.ndtri((scipy.stats.rankdata(states, axis=0) - 0.5) / len(states))
     for count in range(2, max(len(states) // 20, 3)):
         lagged = np.mean([autocorrelations(states[start::count]).max() for start in range(count)])
         if denoised(float(lagged), len(states) // count) <= target:
