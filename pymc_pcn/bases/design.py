@@ -83,7 +83,7 @@ def design_of(terms: Sequence[Term], n_modes: int, size: int, shared: dict) -> D
     for position, term in enumerate(terms):
         term, is_markov = _in_markov(term, span := spans.get(term.inputs.start))
         needs_neck = bool(span) and not is_markov
-        key = term.stages, needs_neck
+        key = term.unscaled, needs_neck
         if shared.get(("design", position), [None])[0] != key:
             shared["design", position] = key, _split(term, needs_neck, MAX_WIDE_VALUES // n_modes)
         if (found := shared["design", position][1]) is None:

@@ -34,7 +34,8 @@ class FieldMap:
             return self._shortcut.apply(coeffs)
         if len(self.terms) == 1 and coeffs.size:
             [term] = self.terms
-            return np.ascontiguousarray(term.forward(coeffs[..., term.inputs] * term.scale))
+            if term.outputs.indices(self.size)[:2] == (0, self.size):
+                return np.ascontiguousarray(term.forward(coeffs[..., term.inputs] * term.scale))
         fields = np.zeros((*coeffs.shape[:-1], self.size))
         for term in self.terms if coeffs.size else ():
             fields[..., term.outputs] += term.forward(coeffs[..., term.inputs] * term.scale)
@@ -47,8 +48,8 @@ class FieldMap:
         coeffs = np.zeros((*fields.shape[:-1], self.n_modes))
         cache = {} if cache is None else cache
         for position, term in enumerate(self.terms if fields.size else ()):
-            if position not in cache or cache[position][0] != term.stages:
-                cache[position] = term.stages, term.backward(fields[..., term.outputs])
+            if position not in cache or cache[position][0] != term.unscaled:
+                cache[position] = term.unscaled, term.backward(fields[..., term.outputs])
             coeffs[..., term.inputs] += cache[position][1] * term.scale
         return coeffs
 

@@ -21,6 +21,11 @@ class Term(NamedTuple):
     def size(self) -> int:
         return self.inputs.stop - self.inputs.start
 
+    @property
+    def unscaled(self) -> tuple:
+        """All that decides its products but `scale`, as a key for caches of them."""
+        return self.size, self.stages, self.outputs
+
     def then(self, stage: Stage) -> Term:
         # Scalings move to the front where they can, so that a hyperparameter which only
         # rescales modes leaves the costly stages, and what is cached about them, as they are.

@@ -75,8 +75,16 @@ class Coordinates:
         return np.concatenate([z, z]), z, *self._residual(z, position)
 
     def lift(self, noise: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """Lifted vectors for rows of white noise."""
+        """Lifted vectors for rows of white noise, each widened by its width."""
+        noise = noise.copy()
+        self._widen(noise, widths)
         return np.concatenate([noise, noise], axis=1)
+
+    def _widen(self, rows: np.ndarray, widths: np.ndarray) -> None:
+        """Multiply their leading entries by the 1 / sqrt(w) of `kernels/widened.py`."""
+        if (wide := np.flatnonzero(widths > 1)).size:
+            weights = np.clip(self.sds**2, widths[wide, None] ** -2.0, 1)
+            rows[wide, : self.sds.size] /= np.sqrt(weights)
 
     def leave(self, lifted: np.ndarray, potentials: np.ndarray, byproducts: np.ndarray) -> Arrays:
         """The inverse of `enter`, for rows: coefficients, fields, Φ and its byproducts."""

@@ -23,11 +23,11 @@ def gram(quadratic: Quadratic, field_map: FieldMap) -> np.ndarray:
         for i, first in enumerate(field_map.terms[: j + 1]):
             if first.outputs != second.outputs:
                 continue
-            stages = first.stages, second.stages
-            if cache.get((i, j), [None])[0] != stages:
+            key = first.unscaled, second.unscaled
+            if cache.get((i, j), [None])[0] != key:
                 weights = quadratic.root[first.outputs] ** 2
                 block = _square(first, weights) if i == j else _cross(first, second, weights)
-                cache[i, j] = stages, np.ascontiguousarray(block)
+                cache[i, j] = key, np.ascontiguousarray(block)
             corner = first.inputs.start, second.inputs.start
             _add(total, cache[i, j][1], quadratic.weight * scales[i], scales[j], *corner, i == j)
     return total

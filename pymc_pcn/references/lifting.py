@@ -24,11 +24,6 @@ def embed(directions: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
     return rows if directions is None else rows @ directions
 
 
-def noise_scales(variances: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The 1 / sqrt(w) of `kernels/widened.py`, with a row for each width."""
-    return np.clip(variances, widths[:, None] ** -2.0, 1) ** -0.5
-
-
 class Lifting(Coordinates):
     def __init__(self, reference: Any, field_map: FieldMap, scope: Scope) -> None:
         self.reference, self.field_map = reference, field_map
@@ -96,8 +91,7 @@ class Lifting(Coordinates):
         # of the signs that an eigensolver gave to the directions.
         white, along = project(self.directions, noise), lifted[:, : self.rank]
         along[:] = white
-        if (wide := np.flatnonzero(widths > 1)).size:
-            along[wide] *= noise_scales(self.reference.variances, widths[wide])
+        self._widen(along, widths)
         if self.n_tail:
             shift = embed(self.directions, along * self.sds - white)
             shift += noise
@@ -133,8 +127,8 @@ class DenseLifting(Lifting):
         lifted[:, self.rank : self.size] = noise[:, : self.n_tail]
         np.matmul(noise, self._field, out=lifted[:, self.size :])
         if (wide := np.flatnonzero(widths > 1)).size:
-            scales = noise_scales(self.reference.variances, widths[wide])
-            extra = lifted[wide, : self.rank] * (scales - 1)
-            lifted[wide, : self.rank] += extra
+            extra = -lifted[wide, : self.rank]
+            self._widen(lifted, widths)
+            extra += lifted[wide, : self.rank]
             lifted[wide, self.size :] += (extra * self.sds) @ self.field_map.images(self.directions)
         return lifted

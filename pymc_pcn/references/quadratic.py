@@ -40,10 +40,14 @@ class Quadratic:
 
     def __post_init__(self) -> None:
         self.root = np.ascontiguousarray(self.root)
+        self._cache = self.cache
 
     @property
     def cache(self) -> dict:
-        """For products with `root`, which reweighted copies share."""
+        """For what `root` and `threshold` decide. A copy shares it only while it shares those."""
+        root, threshold = self._cache.get("of", (None, None))
+        if root is not self.root or threshold != self.threshold:
+            self._cache = {"of": (self.root, self.threshold)}
         return self._cache
 
     def following(self, measure: Callable[[np.ndarray, Probe], Probe]) -> "Quadratic":
@@ -98,5 +102,4 @@ class Quadratic:
         directions by ε adds r ε² / 2 to the variance of Ψ: that may be a fraction of what is there.
         """
         flattening = min(np.sqrt(0.2 * min(misfit, 1) / max(n_informed, 1)), 0.15)
-        root = self.root * np.sqrt(1 - flattening)
-        return replace(self, root=root, _cache={})
+        return replace(self, root=self.root * np.sqrt(1 - flattening))

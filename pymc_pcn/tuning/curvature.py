@@ -205,4 +205,4 @@ def truncated(quadratic: Quadratic, field_map: FieldMap) -> Quadratic:
         root = nystrom_root(
             field_map, lambda rows: rows * diagonal, True, search, np.random.default_rng(0)
         )
-    return replace(quadratic, root=root, _cache={})
+    return replace(quadratic, root=root)
