@@ -20,6 +20,11 @@ _SOLVER_STATS = (
     *("chi_square", "n_observations", "n_coarse_evals"),
     *("output_error", "solver_noise", "unexplored_error"),
 )
+_OPTIONAL_STATS = ("hyper_acceptance_rate", "n_misread", "range_in_edges")
+LOST_DIMS = (
+    "The result needs chain and draw dimensions, and at least one draw. Select with lists, as in "
+    "idata.sel(chain=[0]), which keeps them."
+)
 
 #: The sample stats of one step, each shaped (chain, draw).
 Stats = dict[str, np.ndarray]
@@ -106,16 +111,22 @@ def step_stats(dataset: xr.Dataset | None) -> list[Stats]:
         )
     beta = dataset[prefixes[0] + "beta"]
     if beta.dims[:2] != SAMPLE_DIMS or not beta.size:
-        raise ValueError(
-            "The sample stats need chain and draw dimensions, and at least one draw. Select with "
-            "lists, as in idata.sel(chain=[0]), which keeps them."
-        )
+        raise ValueError(LOST_DIMS)
     return _by_step(dataset, prefixes, _STATS[:-1] if "tree_depth" in dataset else _STATS)
 
 
 def solver_stats(dataset: xr.Dataset) -> list[Stats]:
     """The further stats of each step that calls a solver."""
     return _by_step(dataset, _prefixes(dataset, _SOLVER_STATS), _SOLVER_STATS)
+
+
+def has_our_step(dataset: xr.Dataset) -> bool:
+    return bool(_prefixes(dataset, _STATS))
+
+
+def optional_stat(dataset: xr.Dataset, name: str) -> list[np.ndarray]:
+    """For each step that reports it. A run that an earlier release began may lack it."""
+    return [stats[name] for stats in _by_step(dataset, _prefixes(dataset, (name,)), (name,))]
 
 
 def _prefixes(dataset: xr.Dataset, names: tuple[str, ...]) -> list[str]:
@@ -136,7 +147,7 @@ def _by_step(dataset: xr.Dataset, prefixes: list[str], names: tuple[str, ...]) -
 
 def has_several_steps(dataset: xr.Dataset) -> bool:
     """Whether the sample stats show a step besides one of ours. Some Gibbs steps report none."""
-    ours = (*_STATS, *_SOLVER_STATS, "hyper_acceptance_rate", "tune", "in_warmup")
+    ours = (*_STATS, *_SOLVER_STATS, *_OPTIONAL_STATS, "tune", "in_warmup")
     names = {str(key).removeprefix("sampler_0__"): v.ndim for key, v in dataset.data_vars.items()}
     return any(name not in ours or ndim > 2 for name, ndim in names.items())
 

@@ -11,14 +11,17 @@ class Finding:
     """One problem. `kind` is for programs; the wording of the other two may change."""
 
     kind: Literal[
+        "biased_draws",
         "stuck",
         "failed_solves",
         "short_tuning",
         "different_levels",
         "large_misfit",
         "unpredictable_solver",
+        "divergences",
         "slow_mixing",
         "truncated_basis",
+        "coarse_mesh",
     ]
     problem: str
     remedy: str

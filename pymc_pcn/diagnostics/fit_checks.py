@@ -10,6 +10,30 @@ from pymc_pcn.diagnostics.finding import Finding, chains
 HARMFUL_ERROR = 2.0  # in units of the noise: by then, most independent proposals are rejected
 
 
+def biased_draws(n_misread: np.ndarray) -> Iterator[Finding]:
+    (affected,) = np.nonzero(n_misread.max(axis=1) > n_misread[:, 0])
+    if affected.size:
+        first = int(n_misread[affected].argmax(axis=1).max())
+        yield Finding(
+            "biased_draws",
+            f"{chains(affected)} found after tuning that the step's log-density was not the "
+            f"model's, and went on with a plainer reading. Draws before number {first:,} may be "
+            "biased.",
+            f"Drop them with idata.isel(draw=slice({first}, None)), or sample again with a longer "
+            "`tune`, in which the step is more likely to meet the fault.",
+        )
+
+
+def divergences(diverging: np.ndarray) -> Iterator[Finding]:
+    if count := int(diverging.sum()):
+        yield Finding(
+            "divergences",
+            f"NUTS diverged in {count:,} of {diverging.size:,} draws, so it may miss part of the "
+            "posterior.",
+            "Raise its `target_accept`, or write hierarchical effects non-centred.",
+        )
+
+
 def different_levels(stats: Stats, label: str) -> Iterator[Finding]:
     potential = stats["potential"][:, stats["potential"].shape[1] // 2 :]
     levels = potential.mean(axis=1)
@@ -71,3 +95,7 @@ def unpredictable_solver(stats: Stats) -> Iterator[Finding]:
         f"observations' noise, because {cause}. The draws are exact, but each costs more solves.",
         remedy,
     )
+
+
+#: Checks of one sample stat each, shaped (chain, draw), that not every step reports.
+BY_STAT = {"n_misread": biased_draws, "diverging": divergences}

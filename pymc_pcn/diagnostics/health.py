@@ -17,6 +17,11 @@ from pymc_pcn.steps.failures import NEGLIGIBLE_FAILURES
 
 MIN_DRAWS = 100
 MAX_TAIL = 50
+TINY_BETA = 1e-6
+RESCALE = (
+    f"A step size under {TINY_BETA:g} points to rounding. Centre and scale the covariates and the "
+    "data, and give priors of a like size."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,8 +49,8 @@ def health(idata: Any) -> HealthReport:
     Parameters
     ----------
     idata
-        The result of ``pm.sample`` or `sample`, or a ``ZarrTrace``, with at least one of this
-        package's steps.
+        The result of ``pm.sample`` or `sample`, or a ``ZarrTrace``. If it has none of this
+        package's steps, as where `auto` chose NUTS, the report is on mixing and divergences.
 
     Returns
     -------
@@ -55,29 +60,40 @@ def health(idata: Any) -> HealthReport:
     """
     sample_stats = extract.find_group(idata, "sample_stats") or xr.Dataset()
     posterior = extract.find_group(idata, "posterior") or xr.Dataset()
-    steps, not_checked = extract.step_stats(sample_stats), []
+    steps = extract.step_stats(sample_stats) if extract.has_our_step(sample_stats) else []
+    if posterior and not set(extract.SAMPLE_DIMS) <= set(posterior.dims):
+        raise ValueError(extract.LOST_DIMS)
+    not_checked = [] if steps else ["tuning and failed evaluations: no pymc_pcn step took part."]
     labels = [f" in step {i}" if len(steps) > 1 else "" for i in range(len(steps))]
-    failures = [f for step in zip(steps, labels, strict=True) for f in _failed_solves(*step)]
+    named = list(zip(steps, labels, strict=True))
+    failures = [f for step in named for f in _failed_solves(*step, posterior)]
+    faults = [
+        finding
+        for name, check in fit_checks.BY_STAT.items()
+        for values in extract.optional_stat(sample_stats, name)
+        for finding in check(values)
+    ]
     # An interrupted ZarrTrace is filled up with NaN.
-    n_draws = int(np.isfinite(steps[0]["beta"]).all(axis=0).sum())
-    if n_draws < steps[0]["beta"].shape[1]:
+    shape = [posterior.sizes.get(dim, 0) for dim in extract.SAMPLE_DIMS]
+    is_made = np.isfinite(steps[0]["beta"]) if steps else np.ones(shape, bool)
+    if (n_draws := int(is_made.all(axis=0).sum())) < is_made.shape[1]:
         not_checked.append(f"draws after the first {n_draws:,}, which not every chain has made.")
         steps = [{name: values[:, :n_draws] for name, values in stats.items()} for stats in steps]
         posterior = posterior.isel(draw=slice(n_draws), missing_dims="ignore")
     if min(n_draws, posterior.sizes.get("draw", n_draws)) < MIN_DRAWS:
         not_checked.append(f"anything but failed solves: take {MIN_DRAWS} draws.")
-        return HealthReport(failures, not_checked)
+        return HealthReport(faults + failures, not_checked)
 
     fields = extract.kl_fields(idata)
     coeffs = extract.gp_fields(posterior) | {name: name + SUFFIX for name in fields}
     firsts = {name: posterior[key][..., 0].to_numpy() for name, key in coeffs.items()}
     stuck = list(_stuck(steps, labels, firsts))
-    findings = stuck + failures
+    findings = faults + stuck + failures
     for stats, label in zip(steps, labels, strict=True):
         findings += [*_short_tuning(stats, label), *fit_checks.different_levels(stats, label)]
     for stats in extract.solver_stats(sample_stats.isel(draw=slice(n_draws))):
         findings += [*fit_checks.large_misfit(stats), *fit_checks.unpredictable_solver(stats)]
-    if "acceptance_rate" not in steps[0]:
+    if steps and "acceptance_rate" not in steps[0]:
         not_checked.append("acceptance rates, because PyMC stores those of NUTS under that name.")
     if stuck:
         not_checked.append("R-hat and ESS, which say nothing more while a chain is stuck.")
@@ -87,7 +103,8 @@ def health(idata: Any) -> HealthReport:
             unmixed += convergence.judge(
                 f"the log-likelihood{label}", stats["potential"][..., None]
             )
-        findings += _slow_mixing(unmixed, steps, extract.has_several_steps(sample_stats))
+        n_total = n_draws * len(is_made)
+        findings += _slow_mixing(unmixed, steps, extract.has_several_steps(sample_stats), n_total)
         not_checked += skipped
     not_checked += _not_stored(idata, posterior)
     for name in fields:
@@ -137,16 +154,26 @@ def _stuck(
             return
 
 
-def _failed_solves(stats: Stats, label: str) -> Iterator[Finding]:
+def _failed_solves(stats: Stats, label: str, posterior: xr.Dataset) -> Iterator[Finding]:
     failed, evaluations = int(stats["n_failed"].sum()), int(stats["n_evals"].sum())
     if failed > NEGLIGIBLE_FAILURES * evaluations:
         yield Finding(
             "failed_solves",
             f"After tuning, {failed:,} of {max(evaluations, failed):,} evaluations{label} failed "
             "or were not finite. They were rejected, which cuts that region out of the posterior.",
-            "Unless that is a constraint that you intend, make the solver or the likelihood more "
-            "robust, or narrow the prior.",
+            "".join(_underflows(posterior))
+            or "Unless that is a constraint that you intend, make the solver or the likelihood "
+            "more robust, or narrow the prior.",
         )
+
+
+def _underflows(posterior: xr.Dataset) -> Iterator[str]:
+    for name, key in extract.gp_fields(posterior).items():
+        if np.abs(posterior[key][..., -1]).min() < 1e-100:
+            yield (
+                f"The prior scale of the last coefficients of {name!r} underflows to zero, where "
+                "the model has no density. Use parametrization='noncentered', or fewer modes. "
+            )
 
 
 def _short_tuning(stats: Stats, label: str) -> Iterator[Finding]:
@@ -170,19 +197,21 @@ def _short_tuning(stats: Stats, label: str) -> Iterator[Finding]:
         yield Finding(
             "short_tuning",
             f"Tuning{label} ended too early: {'; '.join(signs)}.",
-            "Raise `tune`, to at least 1,000 or twice its value. Sample with "
+            RESCALE
+            if beta[:, -1].min() < TINY_BETA
+            else "Raise `tune`, to at least 1,000 or twice its value. Sample with "
             "discard_tuned_samples=False and see in plot_tuning where β settles.",
         )
 
 
 def _slow_mixing(
-    unmixed: list[Unmixed], steps: list[Stats], is_compound: bool
+    unmixed: list[Unmixed], steps: list[Stats], is_compound: bool, n_draws: int
 ) -> Iterator[Finding]:
     if not unmixed:
         return
     worst, *others = sorted(unmixed, key=lambda variable: variable.ess)
     problem = (
-        f"The {steps[0]['beta'].size:,} draws are worth only about {worst.ess:.0f} independent "
+        f"The {n_draws:,} draws are worth only about {worst.ess:.0f} independent "
         f"ones for {worst.label}, in its bulk or its tails. R-hat is {min(worst.rhat, 99):.2f}."
     )
     if others:
@@ -193,12 +222,16 @@ def _slow_mixing(
 def _mixing_remedy(
     unmixed: list[Unmixed], worst: Unmixed, steps: list[Stats], is_compound: bool
 ) -> str:
+    if any(stats["beta"][:, -1].min() < TINY_BETA for stats in steps):
+        return RESCALE
     if worst.is_split:
         return (
             "The chains settled in different places, so a longer run is unlikely to help. Look "
             "for separate modes or a symmetry, such as a sign or an order, and remove it with a "
             "constraint or a tighter prior; or use pm.sample_smc."
         )
+    if not steps:
+        return "Raise `draws`, or write the model in variables that depend less on each other."
     # A transition renews about β²/2 of the block. Once a draw renews it all, more add nothing.
     crawling = [
         stats

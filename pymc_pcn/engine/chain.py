@@ -12,6 +12,7 @@ from pymc_pcn.engine.options import Options
 from pymc_pcn.engine.restart import position_near
 from pymc_pcn.engine.scouting import scout, scouts_share
 from pymc_pcn.engine.strategy import make_plan
+from pymc_pcn.kernels import tail_jump
 from pymc_pcn.kernels.loop import Draws, batch_size
 from pymc_pcn.kernels.transition import Kernel, contraction
 from pymc_pcn.problem.likelihood import OutOfSolves
@@ -20,6 +21,7 @@ from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.tuning.curvature import truncated
+from pymc_pcn.tuning.failures import survived
 from pymc_pcn.tuning.hyper import HyperProposal
 from pymc_pcn.tuning.learner import Window
 from pymc_pcn.tuning.step_size import StepSize
@@ -143,8 +145,9 @@ class Chain:
         return Outcome(draws, beta, self.reference().n_active, hyper_acceptance)
 
     def _window(self, is_tuning: bool, rng: np.random.Generator) -> Window:
-        # Substeps set the cost, so they stay as they are after tuning.
-        plan = self.plan if is_tuning else replace(self.plan, substeps_range=None)
+        # What cannot change by ever smaller amounts stays as it is after tuning.
+        fixed: dict = {"substeps_range": None, "may_drop": False, "may_fall_back": False}
+        plan = self.plan if is_tuning else replace(self.plan, **fixed)
         state = self.state
         return Window(state.tuned.fit, plan, self.posterior, rng, state.position, is_tuning)
 
@@ -172,11 +175,15 @@ class Chain:
         # Another step would make draws stale that were made ahead, and no solve may be wasted.
         may_batch = not (posterior.is_conditional or posterior.is_expensive)
         substeps = max(tuned.substeps - (self._scout(turn, rng) if is_tuning else 0), 1)
+        # Tuning fits the bulk of the posterior, and a draw far out in a tail would spoil that.
+        loose = self._loose() if not is_tuning else np.empty(0, int)
+        n_failed = self._jump(loose, rng)
         if tuned.hyper is None:
-            count = self._batch() if may_batch else 1
+            count = self._batch() if may_batch and not loose.size else 1
             outcome = self._outcome(self._move_field(turn, count, substeps, rng))
         else:
             outcome = self._outcome(*self._alternate(turn, substeps, rng))
+        outcome.draws.n_failed[0] += n_failed
         if tuned.fit.cheap is None:
             self._field_move.steer(turn, outcome.draws)
         if tuner is not None and not tuner.learner.is_searching:
@@ -184,6 +191,24 @@ class Chain:
                 tuner.contest.observe(start.field, outcome.draws, turn.uses_prior)
             tuner.observe(outcome.draws, self._window(is_tuning, rng))
         return outcome
+
+    def _loose(self) -> np.ndarray:
+        """Places among the heavy-tailed coefficients."""
+        is_loose, count = self.state.tuned.is_loose, self.posterior.heavy_tails[0].size
+        return np.arange(count) if is_loose is None else np.flatnonzero(is_loose)
+
+    def _jump(self, loose: np.ndarray, rng: np.random.Generator) -> int:
+        """Returns how often a solver failed. So far out, an overflow of Φ is no failure."""
+        posterior, (heavy, units), n_failed = self.posterior, self.posterior.heavy_tails, 0
+        for size in tail_jump.subset_sizes(loose.size):
+            here, chosen = self.state.position, rng.choice(loose, size, replace=False)
+            coeffs, log_ratio = tail_jump.jump(here.coeffs, heavy[chosen], units[chosen], rng)
+            there = posterior.locate(coeffs, posterior.context)
+            n_failed += bool(np.isnan(there.outputs(posterior.likelihood.n_outputs)).any())
+            log_ratio += here.potential - there.potential
+            if np.log(rng.random()) < log_ratio < np.inf:
+                self.state.position = there
+        return n_failed
 
     def _scout(self, turn: Turn, rng: np.random.Generator) -> int:
         """Give some of a draw's solves to the emulator's scout. Returns how many."""
@@ -193,7 +218,8 @@ class Chain:
         count = rng.binomial(turn.tuned.substeps, scouts_share(cheap))
         for _ in range(count):
             scout(tuner.cheap, self._field_move.subchain(turn, rng), self.state.position)
-        tuner.cheap.observe(self._window(True, rng), is_scouts=True)
+        with survived("a new cheap model"):
+            tuner.cheap.observe(self._window(True, rng), is_scouts=True)
         self.posterior.solves, self.posterior.coarse_solves = [], []
         return count
 

@@ -58,13 +58,15 @@ class FieldMove:
             else:
                 subchain = self.subchain(turn, rng)
                 parts.append(Draws.at(*subchain.move(start), subchain.failure))
+                if turn.adapts:
+                    subchain.cheap.steer(subchain.trials)
             start = parts[-1].last()
         return Draws.joined(parts)
 
     def subchain(self, turn: Turn, rng: np.random.Generator) -> Subchain:
         cheap, coordinates = turn.tuned.fit.cheap, self._coordinates(turn, "all")
         assert cheap is not None
-        return Subchain(turn.posterior, cheap, coordinates, rng, turn.adapts)
+        return Subchain(turn.posterior, cheap, coordinates, rng)
 
     def plain(
         self, turn: Turn, start: Position, n_draws: int, substeps: int, rng: np.random.Generator

@@ -48,5 +48,6 @@ def load(record: dict[str, Any], learner: type[Learner]) -> ChainState:
             tuner = from_plain(Tuner, tuning["state"], learner=learner)
         except (KeyError, TypeError) as error:
             raise Outdated("its tuning was saved by another release") from error
-    tuned = from_plain(Calibration, {f.name: record[f.name] for f in fields(Calibration)})
+    names = [field.name for field in fields(Calibration)]
+    tuned = from_plain(Calibration, {name: record[name] for name in names if name in record})
     return ChainState(from_plain(Position, record["position"]), tuned, tuner)

@@ -5,8 +5,6 @@ seldom goes there, and stalls when it does. So a scout samples a flattened emula
 corrected.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from pymc_pcn.engine.subchain import Subchain, has_moved
@@ -32,9 +30,8 @@ def scout(learner: CheapLearner, subchain: Subchain, chain: Position) -> None:
     heated = modelled(posterior, subchain.cheap.emulator, HEAT)
     at = heated.locate(chain.coeffs if learner.scout is None else learner.scout, posterior.context)
     start, length = at, subchain.cheap.full_path * reach.beta
-    frozen = replace(subchain, adapts=False)
     for _ in range(N_RUNS if np.isfinite(at.potential) else 0):
-        at = frozen.follow_paths(heated, at, length)
+        at = subchain.follow_paths(heated, at, length)
     probability = 0.0
     if has_moved(start, at):
         excess = posterior.locate(at.coeffs, posterior.context).potential - HEAT * at.potential

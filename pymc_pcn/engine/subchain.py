@@ -18,14 +18,20 @@ from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.coordinates import Coordinates, Position
-from pymc_pcn.tuning.cheap_model import FULL_PATH, CheapModel, CoarseSolve
+from pymc_pcn.tuning.cheap_model import (
+    FULL_PATH,
+    MOST_KICKS,
+    PATH_ACCEPT,
+    REACH_ACCEPT,
+    SPAN_ACCEPT,
+    CheapModel,
+    CoarseSolve,
+    Trials,
+)
 from pymc_pcn.tuning.linearisation import modelled
 
 PATHS = Kernel(hamiltonian.propose, uses_gradient=True, uses_path=True)
 N_PATHS = 2
-# A curved posterior is wider than its reference. So full paths grow until their ends are this far
-# apart, where 1 is independence, or until they take about so many kicks.
-RENEWAL, MOST_KICKS = 0.8, 40
 # Full paths go farthest even if few are accepted. The others creep out of where the emulator errs.
 FULL_SHARES = 0.25, 0.8  # where short paths do better, and where they do not
 FULL_SPAN = 12  # coarse solves at most, for one true solve
@@ -33,7 +39,6 @@ RENEWALS = 2.5  # accepted full paths, past which more of them add little
 # The share of guided steps falls from the usual to the least as long moves succeed. It is the most
 # where the emulator's Φ is `STALLING` too high, since long moves from there are rejected.
 LEAST_GUIDED, USUAL_GUIDED, MOST_GUIDED, STALLING = 0.03, 0.4, 0.9, 4.0
-PATH_ACCEPT, REACH_ACCEPT, SPAN_ACCEPT, KICK_ACCEPT = 0.75, 0.35, 0.45, 0.45
 
 
 def has_moved(start: Position, end: Position) -> bool:
@@ -52,10 +57,10 @@ class Subchain:
     cheap: CheapModel
     coordinates: Coordinates  # in which the gradient acts on all modes
     rng: np.random.Generator
-    adapts: bool
 
     def __post_init__(self) -> None:
         self.emulated = modelled(self.posterior, self.cheap.emulator)
+        self.trials = Trials()
         self.failure: Position | None = None  # the proposal, if the true solver failed there
 
     def move(self, here: Position) -> tuple[Position, float]:
@@ -72,11 +77,12 @@ class Subchain:
         coarse = self._coarse_posterior()
         start = end = self._on_coarse(here, coarse)
         full = min(RENEWALS / max(cheap.full_acceptance, 1e-3), FULL_SPAN)
-        for _ in range(max(math.ceil(full * cheap.span.beta), 2)):
+        # Rounded at random, or tuning would settle on a jump and cross it for ever.
+        for _ in range(max(math.ceil(full * cheap.span.beta + self.rng.random() - 0.5), 2)):
             end = self._by_paths(end, coarse)[0]
         there, probability = self._correct(here, start, end, posterior)
-        if self.adapts and probability is not None:
-            cheap.span.update(probability, SPAN_ACCEPT, 1)
+        if probability is not None:
+            self.trials.span.append(probability)
         outputs = (start if there is here else end).byproducts
         cheap.latest = CoarseSolve(there.field, posterior.context.params, outputs)
         return there, probability or 0.0
@@ -99,8 +105,7 @@ class Subchain:
         step_size, rng = self.cheap.kick, self.rng
         guide, start = guided(self.posterior, self.cheap.emulator, here)
         draws = self._run(guide, start, step_size.draw(1, None, False, rng))
-        if self.adapts:
-            step_size.update(draws.acceptance[0], KICK_ACCEPT, 1)
+        self.trials.kick.append(draws.acceptance[0])
         self.failure, end = draws.failure, draws.last()
         end = replace(end, byproducts=end.byproducts[here.field.size :])
         is_kept = rng.random() < math.exp(choice_ratio(self._share_here, self._guided_share(end)))
@@ -120,16 +125,11 @@ class Subchain:
         is_full = rng.random() < FULL_SHARES[int(is_worth_it)]
         length = cheap.full_path if is_full else FULL_PATH * cheap.reach.beta * 0.1 ** rng.random()
         end = self.follow_paths(emulated, start, length)
-        if self.adapts and is_full:
-            shortfall = RENEWAL - min(cheap.emulator.separation(start.field, end.field), 2)
-            longest = MOST_KICKS * math.asin(cheap.leap.beta)
-            cheap.full_path = max(min(length * math.exp(shortfall / 20), longest), FULL_PATH)
+        if is_full:
+            self.trials.separations.append(cheap.emulator.separation(start.field, end.field))
         there, probability = self._correct(here, start, end, target)
-        if self.adapts and probability is not None:
-            if is_full:
-                cheap.full_acceptance += (probability - cheap.full_acceptance) / 100
-            else:
-                cheap.reach.update(probability, REACH_ACCEPT, 1)
+        if probability is not None:
+            (self.trials.full if is_full else self.trials.reach).append(probability)
         return there, probability
 
     def follow_paths(self, emulated: Posterior, start: Position, length: float) -> Position:
@@ -141,8 +141,8 @@ class Subchain:
         draws = self._run(emulated, start, (betas, n_kicks, widths))
         emulated.n_evals += int(draws.n_evals[0])
         # A path of one kick is shorter than the step size, so its success says nothing of that.
-        if self.adapts and (n_kicks.max() > 1 or draws.acceptance[0] < PATH_ACCEPT):
-            leap.update(draws.acceptance[0], PATH_ACCEPT, N_PATHS)
+        if n_kicks.max() > 1 or draws.acceptance[0] < PATH_ACCEPT:
+            self.trials.leap += [draws.acceptance[0]] * N_PATHS
         return draws.last()
 
     def _correct(

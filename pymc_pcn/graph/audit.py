@@ -26,6 +26,14 @@ class Auditor:
     def __init__(self, reader: ModelReader) -> None:
         self.reader, self.target = reader, reader.target
         self.is_due, self.n_failures = True, 0
+        self._failed_at: Point | None = None  # the latest such proposal that was checked
+
+    def fault(self) -> str | None:
+        """Why proposals fail, if that is known."""
+        if (cause := self.reader.functions.last_failure) or self._failed_at is None:
+            return cause
+        with np.errstate(all="ignore"):
+            return self.target.density.fault(self._failed_at)
 
     def review(self, values: Point, chain: Chain, before: int, after: int) -> int:
         """Look at what took `chain` from one count of tuning draws to another. Returns solves."""
@@ -70,13 +78,15 @@ class Auditor:
             cause = target.density.disagreement(point, self.log_density(visit), solves, floor)
         if cause is not None:
             raise Misread(cause)
+        if visit.log_density == -np.inf:
+            self._failed_at = point
 
 
 def _coeffs(visit: Any) -> np.ndarray:
     return visit.context.compression.expand(visit.position.coeffs)
 
 
-def next_reading(reading: Reading, cause: Misread, is_tuning: bool) -> Reading:
+def next_reading(reading: Reading, cause: Misread, has_drawn: bool) -> Reading:
     if reading == Reading.LITERAL:
         raise ValueError(
             f"This step cannot sample the model exactly: {cause}. Check that a black box gives "
@@ -85,7 +95,7 @@ def next_reading(reading: Reading, cause: Misread, is_tuning: bool) -> Reading:
         ) from None
     is_last = reading + 1 == Reading.LITERAL
     message = "At one point %s. The chain tunes again, with a %s reading of the model."
-    message += "" if is_tuning else " Its draws so far may be biased: raise `tune`."
-    level = logging.INFO if is_tuning and not is_last else logging.WARNING
+    message += " Its draws so far may be biased: see pymc_pcn.health." * has_drawn
+    level = logging.WARNING if has_drawn or is_last else logging.INFO
     _log.log(level, message, cause, "literal and much slower" if is_last else "more cautious")
     return Reading(reading + 1)

@@ -15,6 +15,10 @@ from pymc_pcn.problem.likelihood import Infeasible
 
 TOLERANCE = 0.02  # a smaller error in a log-density would take some 10⁴ effective draws to see
 N_PERTURBATIONS = 4
+UNDERFLOW = (
+    ". If its scale underflows to zero, as a centred HSGP's does at a long lengthscale, write it "
+    "non-centred"
+)
 
 
 def terms_of(model: pm.Model) -> list[Variable]:
@@ -37,7 +41,7 @@ class ModelDensity:
             if term in read
         }
         self._audited = [term for owner, term in self.terms.items() if owner not in unaudited]
-        self.n_solves = 0
+        self._free, self.n_solves = set(model.free_RVs), 0
 
     @cached_property
     def _plain(self) -> Evaluator:
@@ -61,6 +65,26 @@ class ModelDensity:
         except Infeasible:
             return np.array([-np.inf])
         return np.array([evaluator.read(values, term) for term in evaluator.outputs], float)
+
+    @cached_property
+    def _each(self) -> dict[Variable, Evaluator]:
+        terms = {owner: term for owner, term in self.terms.items() if term in self._audited}
+        return {owner: Evaluator(rewrite([term], "lower_xtensor")) for owner, term in terms.items()}
+
+    def fault(self, point: Point) -> str | None:
+        """The first term that has no value at `point`, and why. It takes no solve."""
+        for owner, evaluator in self._each.items():
+            if evaluator.calls_solver:
+                continue
+            try:
+                value = evaluator.read(evaluator(point), *evaluator.outputs)
+            except Infeasible as error:
+                check = str(error.__cause__).strip()
+                hint = UNDERFLOW if owner in self._free and "sigma > 0" in check else ""
+                return f"the log-density of {owner.name!r} failed on '{check}'{hint}"
+            if not np.isfinite(value):
+                return f"the log-density of {owner.name!r} was {value}"
+        return None
 
     def disagreement(
         self, point: Point, ours: float, solves: list[Solve], floor: float = -np.inf

@@ -26,6 +26,8 @@ from pymc_pcn.references.geometry import POTENTIAL_SIGNATURE, PotentialFn
 
 _log = logging.getLogger("pymc.pcn")
 
+NUMERICAL = (ValueError, ArithmeticError)  # LinAlgError is a ValueError
+
 
 class PotentialFunctions:
     def __init__(
@@ -90,7 +92,7 @@ class PotentialFunctions:
                 function = self._function(self._inputs[:2], rewrite(outputs, use_logistic), mode)
                 if for_numba:
                     return _with_fixed_signature(jitted(function), len(outputs) > 1)
-                with suppress(ValueError, ArithmeticError, AssertionError):  # only to compile it
+                with suppress(*NUMERICAL, AssertionError):  # only to compile it
                     jitted(function)(np.zeros(self.graph.field_size), np.zeros(self.graph.n_params))
                 return partial(_call_from_python, jitted(function))
         except Exception as error:  # Whatever Numba cannot do, the Python route does exactly.
@@ -105,6 +107,9 @@ class PotentialFunctions:
 
     def _lazy(self, outputs: list[Variable], shapes: list, solves: bool = False) -> Function:
         """A function that is built when first called, and gives NaN where it has no value."""
+        # The interpreter sorts errors itself. A user's function may raise what must end the run.
+        calls_user = self.graph.calls_python and (solves or len(outputs) > 1)
+        failures = (Infeasible,) if self._mode is None or calls_user else NUMERICAL
 
         @cache
         def built() -> Callable[..., list]:
@@ -112,9 +117,10 @@ class PotentialFunctions:
             return self._function(self._inputs, graphs, self._mode)
 
         def call(field: np.ndarray, params: np.ndarray, solved: np.ndarray) -> list:
-            with suppress(Infeasible), np.errstate(all="ignore"):
+            function = built()
+            with suppress(*failures), np.errstate(all="ignore"):
                 if not np.isnan(solved).any():
-                    return built()(field, params, solved)
+                    return function(field, params, solved)
             return [np.full(shape, np.nan) for shape in shapes]
 
         return call
@@ -136,18 +142,29 @@ class PotentialFunctions:
 def _call_from_python(
     function: Callable[..., tuple], field: np.ndarray, params: np.ndarray, out: np.ndarray
 ) -> float:
-    results = function(field, params)
+    try:
+        results = function(field, params)
+    except NUMERICAL:
+        return np.nan
     if out.size:
         out[:] = results[1]
     return float(results[0])
 
 
 def _with_fixed_signature(function: Callable[..., tuple], with_gradient: bool) -> PotentialFn:
+    """Numba cannot tell exceptions apart. The audit raises any that is not numerical."""
+
     def value(field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
-        return function(field, params)[0].item()
+        try:
+            return function(field, params)[0].item()
+        except Exception:
+            return np.nan
 
     def value_and_gradient(field: np.ndarray, params: np.ndarray, out: np.ndarray) -> float:
-        potential, gradient = function(field, params)
+        try:
+            potential, gradient = function(field, params)
+        except Exception:
+            return np.nan
         for index in range(out.size):
             out[index] = gradient[index]
         return potential.item()

@@ -113,6 +113,7 @@ class ModelReader:
             n_differences=self._gradient[1],
             params_move=bool(target.potential_inputs),
             is_conditional=bool(target.outside_names),
+            heavy_tails=target.heavy_tails(context),
             hyper_gradient=self._hyper_gradient,
         )
 

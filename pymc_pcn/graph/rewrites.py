@@ -13,6 +13,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 
+from pymc_pcn.bases.symbolic import evaluate, is_constant
 from pymc_pcn.compat.tensors import CHOLESKY, INVERSE
 
 # PyTensor keeps the last four for a later stage, whose other rewrites hide what is affine.
@@ -60,11 +61,21 @@ def direct_cholesky(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
         identity = pt.eye(precision.shape[-1], dtype=lower.dtype)
         factor = pt.linalg.solve_triangular(lower, identity, lower=True, b_ndim=2)
     elif _is_square_of_factor(matrix):
-        factor = pt.tril(matrix.owner.inputs[0])
+        factor = _as_cholesky(matrix.owner.inputs[0])
     else:
         return None
     factor = pt.atleast_Nd(factor, n=output.ndim).astype(output.dtype)
     return [output.type.filter_variable(factor)]
+
+
+def _as_cholesky(root: Variable) -> Variable:
+    """PyMC multiplies a constant `chol` out, whatever its form. Any other it takes on trust."""
+    if not is_constant(root):
+        return pt.tril(root)
+    values = evaluate(root)
+    if values.shape[-1] != values.shape[-2] or np.triu(values, 1).any():
+        values = np.linalg.qr(values.mT, mode="r").mT
+    return pt.as_tensor(values * np.sign(np.diagonal(values, 0, -2, -1))[..., None, :])
 
 
 def _is_square_of_factor(matrix: Variable) -> bool:

@@ -72,12 +72,10 @@ class Survey:
             ]
             if _is_product(node.op):
                 pairs += permutations(inputs, 2)
-            elif (
-                node.outputs[-1] in self.model.observed_RVs
-                and max(map(largest, inputs)) > MAX_WALKED
-            ):
-                # Beside a field, a log noise level would spoil the likelihood's diagonal curvature.
-                small = [own for own in inputs if largest(own) <= MAX_WALKED]
+            elif node.outputs[-1] in self.model.observed_RVs:
+                # With the field in one block, a noise level would make a funnel.
+                most = min(max(map(largest, inputs)) - 1, MAX_WALKED)
+                small = [own for own in inputs if largest(own) <= most]
                 shared = frozenset().union(*(own for own in inputs if own not in small))
                 pairs += [(own - shared, shared) for own in small]
         scaled: dict[Variable, set] = defaultdict(set)

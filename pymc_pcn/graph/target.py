@@ -156,6 +156,13 @@ class Target:
             own[gaussian.flat] = 0
         return sizes
 
+    def heavy_tails(self, context: GraphContext) -> tuple[np.ndarray, np.ndarray]:
+        """The chain's coefficients whose prior falls like a power, and the size of each."""
+        is_heavy = np.zeros(context.field_map.n_modes, bool)
+        for gaussian, span in zip(self.gaussians, self.spans, strict=True):
+            is_heavy[context.compression.place_of(span)] = gaussian.is_heavy
+        return np.flatnonzero(is_heavy), self.bulk(self.block_names, context)[is_heavy]
+
     def name_of(self, coefficient: int) -> str:
         spans = zip(self.block_names, self.spans, strict=True)
         return next(name for name, span in spans if coefficient < span.stop)
@@ -231,8 +238,12 @@ class Target:
         for index in self._parents_first:
             gaussian = self.gaussians[index]
             value = np.asarray(point[self.block_names[index]], dtype=float)
-            with np.errstate(all="ignore"):
-                value = gaussian.whiten(value, *self._parameters(index, coeffs, context))
+            try:
+                with np.errstate(all="ignore"):
+                    value = gaussian.whiten(value, *self._parameters(index, coeffs, context))
+            except np.linalg.LinAlgError as error:
+                name = self.block_names[index]
+                raise Infeasible(f"the covariance of {name!r} is singular") from error
             coeffs[self.spans[index]] = np.ravel(value)
         return coeffs
 

@@ -50,6 +50,8 @@ class Posterior:
     params_move: bool = False  # whether θ, or anything else, changes the other inputs of Φ
     is_conditional: bool = False  # whether something else changes it between draws
     n_stored: int = 0  # the coefficients of a stored draw, if the chain moves only some
+    # The coefficients whose prior has tails that no Gaussian covers, and the scale of each.
+    heavy_tails: tuple[np.ndarray, np.ndarray] = (np.empty(0, int), np.empty(0))
     # The gradient in θ of `log_prior` plus a tilt, if θ is to move along one.
     hyper_gradient: Callable[[Context, Tilt], np.ndarray] | None = None
 

@@ -22,7 +22,7 @@ def reference_of(quadratic: Quadratic, field_map: FieldMap) -> ReferenceMeasure:
     """Where a factorisation fails, as at an extreme θ, the prior serves: any reference is exact."""
     with suppress(np.linalg.LinAlgError):
         reference = KINDS[quadratic.factorisation].of(quadratic, field_map)
-        if np.isfinite(reference.log_determinant):
+        if np.isfinite(reference.log_determinant + reference.mean.sum()):
             return reference
     return prior_reference(field_map.n_modes)
 

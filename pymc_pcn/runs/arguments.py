@@ -14,7 +14,6 @@ from pytensor.graph import ancestors
 
 from pymc_pcn.compat import step_methods
 from pymc_pcn.compat.names import SUFFIX
-from pymc_pcn.runs.checkpoint import VERSION
 from pymc_pcn.runs.sampler import Point
 
 # The names that PyMC gives these statistics in a result.
@@ -69,7 +68,7 @@ def check_initvals(model: Any, initvals: Any) -> None:
 
 def as_stored(step: Any, run: dict[str, Any]) -> Any:
     """Give each step that chose its own variables those that it had when the run began."""
-    if step is None or not run or run.get("began_in") == VERSION:
+    if step is None or not run:
         return step
     steps = list(step) if isinstance(step, list | tuple) else [step]
     for index, (now, before) in enumerate(zip(steps, run["sampler"], strict=False)):

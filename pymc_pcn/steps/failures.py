@@ -3,6 +3,7 @@
 import os
 import uuid
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 NEGLIGIBLE_FAILURES = 1e-3  # as a share of evaluations
@@ -35,14 +36,14 @@ class FailureWatch:
         self.key, self.home = uuid.uuid4().hex, os.getpid()
         self.n_evals = self.n_failed = 0
 
-    def see(self, stats: dict[str, Any], cause: str | None) -> dict[str, Any]:
+    def see(self, stats: dict[str, Any], cause: Callable[[], str | None]) -> dict[str, Any]:
         self.n_evals += stats["n_evals"]
         self.n_failed += stats["n_failed"]
         if not stats["n_failed"] or self.n_failed <= NEGLIGIBLE_FAILURES * self.n_evals + GRACE:
             return stats
         message = (
             f"{self.n_failed} of the first {max(self.n_evals, self.n_failed):,} evaluations after "
-            f"tuning failed: {cause or 'the log-density was not finite'}. Such proposals are "
+            f"tuning failed: {cause() or 'the log-density was not finite'}. Such proposals are "
             "rejected, which cuts off that part of the posterior. Unless it is a constraint that "
             "you intend, make the model or the solver more robust, or narrow the prior. The "
             "sample stat `n_failed` counts them."

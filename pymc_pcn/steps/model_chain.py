@@ -49,6 +49,7 @@ class ModelChain:
         self.queue: Queue | None = None
         self.is_frozen = False
         self.n_tuned = self.n_owed = 0  # draws of tuning made, and to be made unseen
+        self.n_misread = 0  # audits that failed once draws had been handed over
 
     @property
     def context(self) -> Any:
@@ -145,6 +146,7 @@ class ModelChain:
         self.values |= hyper
         before, self.n_tuned = self.n_tuned, self.n_tuned + is_tuning * len(coeffs)
         stats["n_evals"][0] += self.auditor.review(self.values, self.engine, before, self.n_tuned)
+        stats["n_misread"] = np.full(len(coeffs), self.n_misread)
         block = self.target.colour(self.context.compression.expand(coeffs, rng), self.context)
         if self.reader.misfit is not None:
             point = {**self.reader.point, **self.values, **{n: x[0, ...] for n, x in block.items()}}
@@ -182,6 +184,7 @@ class ModelChain:
             "data_checksum": self.checksum,
             "reading": int(self.reader.reading),
             "n_failures": self.auditor.n_failures,
+            "n_misread": self.n_misread,
             "n_tuned": self.n_tuned,
             "is_frozen": self.is_frozen,
             "queue": self.queue and asdict(self.queue),
@@ -190,6 +193,7 @@ class ModelChain:
 
     def load(self, saved: dict[str, Any]) -> None:
         """Go on from a record or, if what it learnt no longer fits, owe its tuning again."""
+        self.n_misread = saved.get("n_misread", 0)
         try:
             state = record.load(saved, self.engine.plan.learner)
             self._adopt(state, saved)
@@ -202,7 +206,9 @@ class ModelChain:
         if saved["data_checksum"] != self.checksum:
             self.data, self.checksum = [None] * len(self.data), saved["data_checksum"]
         self.engine.state, self.values = state, dict(saved["values"])
-        self.queue = saved["queue"] and Queue(**saved["queue"])
+        if queue := saved["queue"]:
+            stats = {"n_misread": 0 * queue["stats"]["n_evals"], **queue["stats"]}
+            self.queue = Queue(queue["values"], stats, queue["taken"])
 
     def _adopt(self, state: ChainState, saved: dict[str, Any]) -> None:
         """Check that the coefficients and the field mean what they did, but for a shift."""

@@ -47,7 +47,7 @@ class FunctionSpaceStep(StepBase):
         **dict.fromkeys(
             ("acceptance_rate", "hyper_acceptance_rate", "beta", "potential"), (np.float64, [])
         ),
-        **dict.fromkeys(("n_active", "n_evals", "n_failed"), (np.int64, [])),
+        **dict.fromkeys(("n_active", "n_evals", "n_failed", "n_misread"), (np.int64, [])),
     }
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -148,14 +148,16 @@ class FunctionSpaceStep(StepBase):
                 chain = self._prepare(point)
         point, stats = chain.take(point)
         if not self.tune:
-            stats = self._failures.see(stats, chain.reader.functions.last_failure)
+            stats = self._failures.see(stats, chain.auditor.fault)
         return point, [stats]
 
     def _prepare(self, point: Point) -> ModelChain:
         """The chain, at `point` and with a draw to hand over, under a reading that holds."""
         self._drop_if_resized()
+        has_drawn = False
         try:
             chain = self._live_chain()
+            has_drawn = chain.is_frozen
             if not chain.values:
                 start_chain(chain, self._model, point, self.tune, self.rng)
             elif not chain.is_at(point):
@@ -164,20 +166,23 @@ class FunctionSpaceStep(StepBase):
                 chain.refill(self.tune, type(self).__name__, self.rng)
             return chain
         except (Infeasible, Misread, ShapesChanged) as error:
-            self._read_again(point, error)
+            self._read_again(point, error, has_drawn)
         return self._prepare(point)
 
-    def _read_again(self, point: Point, error: Exception) -> None:
+    def _read_again(self, point: Point, error: Exception, has_drawn: bool) -> None:
         old, reading = self._chain, Reading.FAST
+        n_misread = old.n_misread if old else 0
         if any(r.checksum != r.target.data_checksum() for r in self._readers.values()):
             # New data can need another cut: they may make an offset infinite, or a mask longer.
             self._readers, self._point = {}, {name: np.array(x) for name, x in point.items()}
         elif old is not None and isinstance(error, Misread):
-            reading = next_reading(old.reader.reading, error, self.tune)
+            reading = next_reading(old.reader.reading, error, has_drawn)
+            n_misread += has_drawn
         else:
             raise error
         self._chain = self._new_chain(reading)
         self._chain.n_owed = max(old.n_tuned, old.n_owed) if old else 0
+        self._chain.n_misread = n_misread
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
         """Advance the step's own variables, with the others as it last saw them."""

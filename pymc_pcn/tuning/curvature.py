@@ -12,6 +12,7 @@ from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.choice import KINDS, cheapest
 from pymc_pcn.references.eigen import MAX_RANK
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tuning.trust import is_stiff, most_accurate
 
 MEMORY_CAP = 2**30  # bytes, for the vectors of one low-rank reference
 OVERSAMPLING = 10
@@ -66,10 +67,10 @@ def fit_quadratic(
     if not usable.any():
         return None
     fields, gradients = fields[usable], gradients[usable]
+    diagonal = None
     if is_pointwise(posterior, fields[-1], gradients[-1]):
-        root = _cheapest_root(
-            posterior, _pointwise_curvature(posterior, fields, gradients), search, rng
-        )
+        diagonal = _pointwise_curvature(posterior, fields, gradients)
+        root = _cheapest_root(posterior, diagonal, search, rng)
     else:
         if posterior.basis_moves and posterior.field_map.n_modes <= FULL_ROOT_SIZE:
             # Modes that are negligible now may matter at another θ, and there are few.
@@ -80,6 +81,8 @@ def fit_quadratic(
     rank = len(root) if root.ndim == 2 else None
     kind = cheapest(posterior.field_map, rank, posterior.basis_moves)[0]
     quadratic = Quadratic(fields.mean(axis=0), gradients.mean(axis=0), root, search.threshold, kind)
+    if diagonal is not None and is_stiff(posterior.field_map, diagonal):
+        quadratic = most_accurate(quadratic, diagonal, posterior.field_map)
     return quadratic, quadratic.misfit(fields, potentials[usable])
 
 

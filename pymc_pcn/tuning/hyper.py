@@ -188,7 +188,7 @@ class HyperLearner:
         return denoised(autocorrelations(rows).max(), len(rows)) if len(rows) >= 20 else -1.0
 
     def restart(self, proposal: HyperProposal) -> HyperProposal:
-        self.stride = StepSize(proposal.stride, count=30)
+        self.stride = StepSize(proposal.stride, count=max(self.stride.count // 4, 30))
         self.independent_trials, self.independent_acceptance = 0, 0.0
         return proposal
 

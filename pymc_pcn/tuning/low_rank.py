@@ -13,6 +13,7 @@ from pymc_pcn.tuning.curvature import MAX_RANK, Search, fit_quadratic
 from pymc_pcn.tuning.learner import Learner, Window
 from pymc_pcn.tuning.optimise import find_mode
 from pymc_pcn.tuning.rows import Rows, thin
+from pymc_pcn.tuning.trust import beats_the_prior
 
 SKIPPED_REFITS = (25, 75)  # these short windows join the next, which saves two costly fits
 
@@ -52,7 +53,15 @@ class LowRankLearner(Learner):
         if posterior.is_expensive and window.n_draws < 25:
             return None
         mode = find_mode(posterior, window.coeffs)
-        return mode if self._fit_at(window, posterior, mode) else None
+        if not self._fit_at(window, posterior, mode):
+            return None
+        reference = fit.under(posterior.context, posterior)
+        if reference is not None and beats_the_prior(reference, posterior):
+            return mode
+        # The chain goes on about the prior, and later windows learn from its draws.
+        centre = window.position.field
+        fit.quadratic = Quadratic(centre, 0 * centre, np.empty((0, centre.size)), 0.0)
+        return None
 
     def _fit(
         self, window: Window, source: Posterior, fields: np.ndarray

@@ -1,15 +1,17 @@
 """The posterior's mode, by Newton's method."""
 
-import contextlib
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import minimize
 
 from pymc_pcn.problem.posterior import Posterior
-from pymc_pcn.references.choice import cheapest, reference_of
+from pymc_pcn.references.choice import KINDS, cheapest, reference_of
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.references.sparse_cholesky import SparseCholesky
 from pymc_pcn.tuning.curvature import diagonal_curvature, hessian_product, is_pointwise
+from pymc_pcn.tuning.failures import survived
+from pymc_pcn.tuning.trust import is_stiff
 
 MAX_NEWTON_STEPS = 50
 MAX_SOLVES = 1000  # for products with the Hessian
@@ -21,10 +23,14 @@ class _BudgetSpent(Exception):
 
 def find_mode(posterior: Posterior, start: np.ndarray) -> np.ndarray:
     """The best coefficients found. It need not converge: tuning only starts from here."""
-    field = posterior.field_map(start)
-    is_sparse = cheapest(posterior.field_map, None, True)[0] == SparseCholesky.name
-    if is_sparse and is_pointwise(posterior, field, posterior.gradient(field)[1]):
-        return _by_factorisation(posterior, start)
+    field_map, field = posterior.field_map, posterior.field_map(start)
+    kind = cheapest(field_map, None, True)[0]
+    if kind in KINDS and KINDS[kind].keeps_diagonal:
+        gradient = posterior.gradient(field)[1]
+        diagonal = np.maximum(diagonal_curvature(posterior, field, gradient), 0)
+        is_hard = kind == SparseCholesky.name or is_stiff(field_map, diagonal)
+        if is_hard and is_pointwise(posterior, field, gradient):
+            return _by_factorisation(posterior, start, kind)
     return _in_trust_region(posterior, start)
 
 
@@ -41,16 +47,14 @@ def has_one_mode(posterior: Posterior, coeffs: np.ndarray, spread: np.ndarray) -
     return not (is_moved & (rises < -1e-6 * np.abs(gradients[1:]) - 1e-9)).any()
 
 
-def _by_factorisation(posterior: Posterior, coeffs: np.ndarray) -> np.ndarray:
-    """A Markov prior is too ill-conditioned for conjugate gradients, and cheap to factor."""
+def _by_factorisation(posterior: Posterior, coeffs: np.ndarray, kind: str) -> np.ndarray:
+    """A Markov prior, or a covariate in a huge unit, defeats conjugate gradients."""
     field_map = posterior.field_map
     for _ in range(MAX_NEWTON_STEPS):
         field = field_map(coeffs)
         potential, gradient = posterior.gradient(field)
         curvature = diagonal_curvature(posterior, field, gradient)
-        quadratic = Quadratic(
-            field, gradient, np.maximum(curvature, 0) ** 0.5, 0, SparseCholesky.name
-        )
+        quadratic = Quadratic(field, gradient, np.maximum(curvature, 0) ** 0.5, 0, kind)
         step, gain = reference_of(quadratic, field_map).mean - coeffs, 0.0
         for _ in range(40):
             trial = coeffs + step
@@ -94,6 +98,6 @@ def _in_trust_region(posterior: Posterior, start: np.ndarray) -> np.ndarray:
         return direction + field_map.adjoint(product)
 
     options = {"gtol": 1e-3, "maxiter": 400, "initial_trust_radius": 3.0}
-    with contextlib.suppress(_BudgetSpent), np.errstate(all="ignore"):
+    with suppress(_BudgetSpent), survived("the search for the mode"), np.errstate(all="ignore"):
         minimize(objective, start, jac=True, hessp=curvature, method="trust-ncg", options=options)
     return best[1]

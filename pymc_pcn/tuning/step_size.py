@@ -10,6 +10,7 @@ from pymc_pcn.numerics.compiling import compile_cached
 SMALLEST_BETA = 1e-10
 DEFENSIVE_SHARES = 0.03, 0.12  # the least and the most; more where more moves are rejected
 MAX_KICKS = 32
+FADING_FROM = 3000  # trials
 # A third of a turn, where a quarter gives independent draws: antithetic for the mean, at some
 # cost to the variance.
 TARGET_TURN = 2.1
@@ -29,10 +30,15 @@ class StepSize:
     path: float = TARGET_TURN
     acceptance: float = 0.5  # a recent average
 
+    @property
+    def fading(self) -> float:
+        """A factor for the gain of a recent average, which must vanish if adaptation never ends."""
+        return 1 / max(self.count / FADING_FROM, 1)
+
     def update(self, acceptance: float, target: float, trials: int) -> None:
         gain = min(0.5 * trials / (1 + (self.count + trials / 2) / 10) ** 0.8, 2.0)
         self.count += trials
-        self.acceptance += (acceptance - self.acceptance) * trials / (trials + 300)
+        self.acceptance += (acceptance - self.acceptance) * self.fading * trials / (trials + 300)
         angle = math.asin(self.beta) * math.exp(gain * (acceptance - target))
         self.beta = math.sin(min(max(angle, SMALLEST_BETA), math.pi / 2))
 

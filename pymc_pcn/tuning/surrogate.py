@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_pcn.kernels.loop import Draws
+from pymc_pcn.tuning.failures import survived
 from pymc_pcn.tuning.gauss_newton import GaussNewton
 from pymc_pcn.tuning.learner import Window
 from pymc_pcn.tuning.linearisation import Linearisation, modelled
@@ -39,7 +40,12 @@ class SurrogateLearner(LowRankLearner):
     def search(self, window: Window) -> np.ndarray | None:
         newton = self.newton = self.newton or GaussNewton.begin(window)
         start, n_steps = newton.iterate, newton.n_steps
-        newton.advance(window, self._fit_at)
+        has_failed = True
+        with survived("the rest of the search for the mode"):
+            newton.advance(window, self._fit_at)
+            has_failed = False
+        if has_failed:
+            newton.stage = "done"
         self.solves = Solves()
         # When the search ends, any fit that it has made is news: the chain restarts from it.
         has_fit = newton.n_steps > (n_steps if self.is_searching else 0)

@@ -13,8 +13,10 @@ from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tuning.cheap_learner import CheapLearner
 from pymc_pcn.tuning.contest import Contest
+from pymc_pcn.tuning.failures import survived
 from pymc_pcn.tuning.hyper import HyperLearner, HyperProposal, gaussian_proposal
 from pymc_pcn.tuning.learner import Fit, Learner, Plan, Window
+from pymc_pcn.tuning.loose import Spread
 from pymc_pcn.tuning.marginal_force import MarginalForce
 from pymc_pcn.tuning.marginal_mode import find_marginal_mode
 from pymc_pcn.tuning.mixing import Mixing, choose_substeps
@@ -50,6 +52,7 @@ class Calibration:
     fit: Fit = field(default_factory=Fit)
     needs_whole_gradient: bool = False
     path: HyperPath | None = None  # which takes the place of `hyper`
+    is_loose: np.ndarray | None = None  # for each heavy-tailed coefficient; None if not known
 
 
 def window_around(n_draws: int) -> tuple[int, int]:
@@ -88,6 +91,7 @@ class Tuner:
     cheap: CheapLearner | None = None
     n_solves: int = 0
     is_spent: bool = False  # whether the next solves would exceed the budget
+    spread: Spread = field(default_factory=Spread)
 
     @property
     def _active(self) -> Learner:
@@ -107,11 +111,14 @@ class Tuner:
         self.n_transitions += count * draws.substeps
         self.is_window_over, window.length = self.n_draws == end, end - start
         self.mixing.observe(draws)
+        heavy, units = window.posterior.heavy_tails
+        self.spread.observe(draws.coeffs[:, heavy] / units)
         for learner in filter(None, dict.fromkeys([self._active, self.fallback])):
             learner.observe(draws, window)
         if window.posterior.likelihood.is_delayed:
             self.cheap = self.cheap or CheapLearner.start(self.learner.linear, window)
-            self.cheap.observe(window)
+            with survived("a new cheap model"):
+                self.cheap.observe(window)
 
     def search(self, tuned: Calibration, window: Window) -> np.ndarray | None:
         """Let the learner search. Returns the best coefficients so far, if there is a new fit."""
@@ -133,9 +140,11 @@ class Tuner:
         if plan.uses_path and self.n_draws >= 50 and tuned.step_size.beta < SHORT_STEP_BETA:
             tuned.needs_whole_gradient = True
         self._judge_contest(tuned, plan)
+        self._judge_spread(tuned)
         if not self._hold_trial(tuned, window):
             self._tune_to_mixing(tuned, window.posterior, plan, is_final=False)
-            restart = self._active.refit(window)
+            with survived("a new reference"):
+                restart = self._active.refit(window)
         if restart is not None and tuned.hyper is not None and window.may_restart:
             restart = self._search_hyper(tuned, window, restart)
         if restart is not None:
@@ -145,7 +154,8 @@ class Tuner:
         if tuned.hyper is not None:
             self._refit_hyper(tuned, window)
             if fit.reference is not None:
-                fit.quadratic = restated_in_field(fit.reference, window.posterior.field_map)
+                with survived("a reference that follows the hyperparameters"):
+                    fit.quadratic = restated_in_field(fit.reference, window.posterior.field_map)
         self.mixing, self.is_window_over = Mixing(), False
         return restart
 
@@ -153,14 +163,23 @@ class Tuner:
         """Use what the last, unfinished window has shown."""
         posterior, plan = window.posterior, window.plan
         self._judge_contest(tuned, plan)
+        self._judge_spread(tuned)
+        if self.contest is not None:
+            self.contest.is_over = True
         if self.cheap is not None:
-            self.cheap.refit(window)
+            with survived("a new cheap model"):
+                self.cheap.refit(window)
         is_enough = self.mixing.n_draws >= min(100, max(self.n_draws // 2, 20))
         if is_enough and not self._judge_trial(tuned):
             self._tune_to_mixing(tuned, posterior, plan, is_final=True)
         if is_enough and tuned.hyper is not None:
             self._refit_hyper(tuned, window)
 
+    def _judge_spread(self, tuned: Calibration) -> None:
+        if (is_loose := self.spread.is_loose()) is not None:
+            tuned.is_loose, self.spread = is_loose, Spread()
+
+    @survived("a new proposal for the hyperparameters")
     def _refit_hyper(self, tuned: Calibration, window: Window) -> None:
         if tuned.path and self.paths:
             if tuned.fit.quadratic and len(self.hyper.moves):
@@ -177,21 +196,32 @@ class Tuner:
         def refit() -> None:
             last, reference = fit.quadratic, fit.under(posterior.context, posterior)
             fit.quadratic, window.coeffs = None, getattr(reference, "mean", mode)
-            if (found := self._active.refit(window)) is not None:
+            found = None
+            with survived("a new reference"):
+                found = self._active.refit(window)
+            if found is None:
+                fit.quadratic = last
+            else:
                 window.coeffs = found
-            fit.quadratic = fit.quadratic or last
 
-        covariance = None if posterior.is_expensive else find_marginal_mode(fit, posterior, refit)
-        if covariance is not None and posterior.hyper_gradient:
-            force = CheapForce.gaussian(posterior.context.hyper, np.sqrt(np.diag(covariance)))
-            tuned.path, self.paths = HyperPath(force, np.diag(force.sds)), PathLearner()
-        if covariance is not None:
-            self.hyper = HyperLearner()
-            tuned.hyper = self.hyper.restart(
-                gaussian_proposal(posterior.context.hyper, covariance, 0.6)
-            )
+        with survived("the search for the hyperparameters' mode"):
+            if not posterior.is_expensive:
+                self._begin_hyper(tuned, posterior, find_marginal_mode(fit, posterior, refit))
         return window.coeffs
 
+    def _begin_hyper(
+        self, tuned: Calibration, posterior: Posterior, covariance: np.ndarray | None
+    ) -> None:
+        if covariance is None:
+            return
+        proposal = gaussian_proposal(posterior.context.hyper, covariance, 0.6)
+        self.hyper = HyperLearner()
+        tuned.hyper = self.hyper.restart(proposal)
+        if posterior.hyper_gradient:
+            force = CheapForce.gaussian(posterior.context.hyper, np.sqrt(np.diag(covariance)))
+            tuned.path, self.paths = HyperPath(force, np.diag(force.sds)), PathLearner()
+
+    @survived("a new number of substeps")
     def _tune_to_mixing(
         self, tuned: Calibration, posterior: Posterior, plan: Plan, is_final: bool
     ) -> None:

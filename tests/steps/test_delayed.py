@@ -53,6 +53,7 @@ def curved(coarse, solve=fine, **keywords):
 def brief(monkeypatch):
     """Fewer cheap moves for each true solve, which here costs no more than they do."""
     monkeypatch.setattr("pymc_pcn.engine.subchain.MOST_KICKS", 6)
+    monkeypatch.setattr("pymc_pcn.tuning.cheap_model.MOST_KICKS", 6)
     monkeypatch.setattr("pymc_pcn.engine.subchain.FULL_SPAN", 3)
 
 

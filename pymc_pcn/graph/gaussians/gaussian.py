@@ -37,6 +37,7 @@ class Gaussian(ABC):
     flat = np.empty(0, int)  # the coefficients with a flat prior
     bulk: np.ndarray | float = 1.0  # the size of the coefficients in a draw of the model's prior
     is_gaussian = True  # false for Student's t and its kin, which not every step takes
+    is_heavy: np.ndarray | bool = False  # whether the prior's tails fall only like a power
     keeps_prior = False  # whether the model's own prior term stays in Φ
     is_standard = False
     is_audited = True

@@ -9,8 +9,9 @@ from pymc_pcn.compat.tensors import logprob
 from pymc_pcn.graph.gaussians.gaussian import LOG_ROOT_2PI, Free, require
 from pymc_pcn.graph.gaussians.normal import Normal
 
-# In units of the scale. A reference is never wider than this Gaussian, so it must cover the tails.
+# In units of the scale. A reference is never wider than this Gaussian, and jumps go beyond it.
 WIDTH = 3.0
+HEAVY = ("StudentTRV", "SkewStudentTRV", "CauchyRV")
 # The place of the location among a distribution's parameters. The scale comes next.
 FAMILIES = {
     "StudentTRV": 1,
@@ -24,6 +25,7 @@ class LocationScale(Normal):
 
     def __init__(self, free: Free, place: int) -> None:
         self._node, self._place = free.rv.owner, place
+        self.is_heavy = type(self._node.op).__name__ in HEAVY
         given = list(self._node.op.dist_params(self._node))
         self._shapes = given[:place] + given[place + 2 :]
         super().__init__(free, given[place], WIDTH * given[place + 1].astype(free.rv.dtype))

@@ -20,6 +20,7 @@ FARTHEST = 1e30  # and its inverse is the nearest: between them lies the width, 
 # The Gaussian covers the prior's tails out to this many deviations. More would be safer in a heavy
 # tail, and leave more curvature for the reference to learn.
 COVERED = 4.0
+HEAVY = 0.4  # the bulk's deviation over the tails', which is less only if they fall like a power
 MAX_COUPLED = 64  # values with one joint density, each of which takes a search of its own
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -52,6 +53,7 @@ class StandIn(Normal):
         scale = np.maximum(near, far)
         stand_in = cls(free, centre, scale)
         stand_in.is_sound, stand_in.bulk = True, np.ravel(near / scale)
+        stand_in.is_heavy = stand_in.bulk < HEAVY
         return stand_in
 
     def remainders(self, coeffs: TensorVariable, *parameters: Any) -> list[TensorVariable]:
