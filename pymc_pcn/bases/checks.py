@@ -36,6 +36,15 @@ def require_no_times(values: Any, name: str) -> None:
         raise TypeError(f"`{name}` holds dates or durations. {_CONVERT}")
 
 
+def unmasked(values: Any) -> Any:
+    """With NaN for masked values, also inside lists and tuples. NumPy would use what they hide."""
+    if isinstance(values, list | tuple):
+        return (list if isinstance(values, list) else tuple)(map(unmasked, values))
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)[()]
+    return values
+
+
 def finite_array(values: Any, name: str) -> np.ndarray:
     """Return a float64 copy of anything array-like, refusing NaN and infinity."""
     if not is_constant(values):
@@ -44,16 +53,17 @@ def finite_array(values: Any, name: str) -> np.ndarray:
         values = evaluate(values)
     require_no_times(values, name)
     try:
+        values = unmasked(values)
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
-        array = np.array(np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan))
+        array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be an array of real numbers: {error}") from error
     if not np.isfinite(array).all():
         first = tuple(int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
         raise ValueError(
             f"`{name}` holds NaN or infinite values, the first at index {first}. "
-            "Remove or replace them."
+            "Remove or replace them. A masked value counts as NaN."
         )
     return array
 

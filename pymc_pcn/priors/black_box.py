@@ -154,8 +154,8 @@ def black_box(
         argument. With several outputs it takes a cotangent for each. Gradient samplers need it, or
         else their keyword ``finite_differences``.
     recoverable : exception class or tuple of them
-        Exceptions that mean "no solution here". Like a result with NaN, they reject the proposal
-        and are counted in ``n_failed``. Any other exception stops the run. The default is
+        Exceptions that mean "no solution here". Like a NaN or masked result, they reject the
+        proposal and are counted in ``n_failed``. Any other exception stops the run. The default is
         ``LinAlgError`` and ``ArithmeticError``, which includes ``FloatingPointError``.
     coarse : callable or "learn", optional
         A cheaper solver with the arguments and the result of ``fn``, or ``"learn"`` for an emulator

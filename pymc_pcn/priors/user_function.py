@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from pymc_pcn.bases.checks import unmasked
 from pymc_pcn.numerics.pools import Pool
 
 Failures = tuple[type[Exception], ...]
@@ -29,7 +30,7 @@ def _attempt(fn: Callable[..., Any], recoverable: Failures, inputs: Arrays) -> A
     if not all(np.isfinite(value).all() for value in inputs):
         return Failed()
     try:
-        return fn(*(np.array(value) for value in inputs))
+        return unmasked(fn(*(np.array(value) for value in inputs)))
     except recoverable as error:
         return Failed(f"raised {error!r}")
 
