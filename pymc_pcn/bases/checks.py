@@ -160,6 +160,11 @@ def memory_limit() -> int:
     limits = [2**40]  # for systems that report nothing
     with suppress(AttributeError, OSError, ValueError):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with suppress(ImportError):
+        import resource  # not on Windows
+
+        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(addresses)
     for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))

@@ -67,6 +67,12 @@ class NullSpace:
     def is_trivial(self) -> bool:
         return self.n_free == self.embedding.shape[0]
 
+    def n_entries_of_kron(self, other: "NullSpace") -> int:
+        n, m = (int(space.embedding.shape[0]) for space in (self, other))
+        pairs = zip(*((*x.orthogonal, *x.oblique) for x in (self, other)), strict=True)
+        counts = [(int(a.nnz), int(b.nnz)) for a, b in pairs]
+        return n * m + sum(a * m + n * b + a * b for a, b in counts)
+
     def kron(self, other: "NullSpace") -> "NullSpace":
         return NullSpace(
             sparse.kron(self.embedding, other.embedding, format="csr"),

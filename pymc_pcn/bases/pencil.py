@@ -15,6 +15,17 @@ from pymc_pcn.numerics.sparse_inverse import selected_inverse
 from pymc_pcn.numerics.sparse_pattern import Pattern, TooMuchFill, analyse
 
 FACTORS_HELD = 6  # the prior's and the reference's, at the chain, at a proposal, and being made
+ENTRY_BYTES = 64  # measured at the peak of building and analysing, for each stored entry
+
+
+def require_room(n_nodes: int, n_entries: int) -> None:
+    """Refuse sparse matrices that would not fit, before they are built."""
+    if (needed := ENTRY_BYTES * n_entries) > (limit := memory_limit()):
+        raise MemoryError(
+            f"A sparse precision of {n_nodes:,} nodes is too large: building it would take about "
+            f"{needed / 2**30:,.1f} GiB, and the memory here is {limit / 2**30:,.1f} GiB. Use "
+            "fewer nodes."
+        )
 
 
 class Pencil:
@@ -27,6 +38,10 @@ class Pencil:
 
     def __reduce__(self) -> tuple:
         return Pencil, (self.matrices,)
+
+    @property
+    def n_entries(self) -> int:
+        return sum(int(matrix.nnz) for matrix in self.matrices)
 
     @cached_property
     def _lower(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Sparse precisions for `GMRF`."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from pymc_pcn.bases import checks
 from pymc_pcn.bases.adjacency import as_adjacency, as_symmetric, laplacian
 from pymc_pcn.bases.mesh import mesh_matrices
 from pymc_pcn.bases.null_space import NullSpace
-from pymc_pcn.bases.pencil import Pencil
+from pymc_pcn.bases.pencil import Pencil, require_room
 from pymc_pcn.bases.symbolic import is_constant
 from pymc_pcn.bases.whittle import WhittlePencil
 from pymc_pcn.graph.gaussians.gmrf_rv import Lattice
@@ -35,12 +36,12 @@ class Precision:
         """
         other = as_precision(other)
         (first, (scale, weights)), (second, (factor, others)) = map(parts_of, (self, other))
+        shape, n_entries = (*first.shape, *second.shape), first.null.n_entries_of_kron(second.null)
+        require_room(math.prod(shape), n_entries + first.pencil.n_entries * second.pencil.n_entries)
         matrices = [
             sparse.kron(a, b) for a in first.pencil.matrices for b in second.pencil.matrices
         ]
-        lattice = Lattice(
-            (*first.shape, *second.shape), first.null.kron(second.null), Pencil(matrices)
-        )
+        lattice = Lattice(shape, first.null.kron(second.null), Pencil(matrices))
         return Precision(lattice, scale * factor, pt.outer(weights, others).ravel())
 
 
@@ -167,6 +168,7 @@ class RandomWalk(Precision):
             raise ValueError(
                 f"`n` is {n}, but a walk of order {order} needs more points than that."
             )
+        require_room(n, int(n) * (5 * int(order) + 2))  # the band, and the null space's matrices
         differences = sparse.eye_array(n, format="csr")
         for _ in range(order):
             ahead = differences[np.roll(np.arange(n), -1)] if cyclic else differences[1:]
