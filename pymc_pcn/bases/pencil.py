@@ -72,11 +72,17 @@ class Pencil:
         """It raises LinAlgError if the sum is not positive definite."""
         latest, key = self._latest, weights.tobytes()
         if latest is None or latest[0] != key:
-            pattern, places = self._layout
-            entries = np.zeros(pattern.n_entries)
-            entries[places] = weights @ self._lower[1]
-            self._latest = latest = key, Factor(pattern, entries)
+            self._latest = latest = key, self.shifted_factor(weights)
         return latest[1]
+
+    def shifted_factor(self, weights: np.ndarray, shifts: np.ndarray | None = None) -> Factor:
+        """With `shifts` added to the diagonal. It is not kept."""
+        pattern, places = self._layout
+        entries = np.zeros(pattern.n_entries)
+        entries[places] = weights @ self._lower[1]
+        if shifts is not None:
+            entries[pattern.diagonal] += shifts
+        return Factor(pattern, entries)
 
     def stage(self, weights: np.ndarray, shape: tuple[int, ...]) -> FactorInverse:
         """From white noise to fields with this precision, which fill `shape`."""

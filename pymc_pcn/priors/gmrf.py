@@ -14,7 +14,7 @@ from pymc_pcn.bases.symbolic import evaluate, is_constant
 from pymc_pcn.bases.whittle import WhittlePencil
 from pymc_pcn.graph.gaussians.gmrf_rv import Pinned
 from pymc_pcn.priors.declaration import as_dims, as_mean, require_unused
-from pymc_pcn.priors.precisions import as_precision, parts_of
+from pymc_pcn.priors.precisions import NOT_DEFINITE, as_precision, parts_of
 
 SINGULAR = 1e-13  # a squared pivot below this share of its diagonal entry is rounding
 
@@ -66,7 +66,7 @@ def GMRF(
 
 
 def _require_definite(pencil: Pencil, weights: TensorVariable, name: str) -> None:
-    """Where the weights are random, only a step can tell, at its starting point."""
+    """A product of sound factors may still fail. With random weights, only a step can tell."""
     if not is_constant(weights) or isinstance(pencil, WhittlePencil):
         return
     values = evaluate(weights)
@@ -76,8 +76,4 @@ def _require_definite(pencil: Pencil, weights: TensorVariable, name: str) -> Non
     except np.linalg.LinAlgError:
         is_definite = False
     if not is_definite:
-        raise ValueError(
-            f"The precision of {name!r} is not positive definite. Check its signs. If it is "
-            "singular, as a graph's Laplacian is, use Besag or RandomWalk, or add a small multiple "
-            "of the identity."
-        )
+        raise ValueError(f"The precision of {name!r} {NOT_DEFINITE}")

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.adjacency import as_adjacency, as_symmetric, laplacian
+from pymc_pcn.bases.definiteness import is_never_definite
 from pymc_pcn.bases.mesh import mesh_matrices
 from pymc_pcn.bases.null_space import NullSpace
 from pymc_pcn.bases.pencil import Pencil, require_room
@@ -20,6 +21,11 @@ from pymc_pcn.graph.gaussians.gmrf_rv import Lattice
 from pymc_pcn.graph.gaussians.markov import scale_and_weights
 
 Scalar: TypeAlias = float | TensorVariable
+
+NOT_DEFINITE = (
+    "is not positive definite. Check its signs. If it is singular, as a graph's Laplacian is, use "
+    "Besag or RandomWalk, or add a small multiple of the identity."
+)
 
 
 class Precision:
@@ -70,6 +76,8 @@ def as_precision(given: Any) -> Precision:
             f"The matrices of `precision` have shapes {sorted(shapes)}. Give one size."
         )
     pencil, scale, weights = scale_and_weights(summands)
+    if is_never_definite(pencil, weights):
+        raise ValueError(f"The precision {NOT_DEFINITE}")
     return Precision(Lattice((pencil.size,), NullSpace.none(pencil.size), pencil), scale, weights)
 
 
