@@ -11,6 +11,7 @@ from scipy.sparse.linalg import eigsh
 
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.adjacency import as_symmetric
+from pymc_pcn.bases.edges import typical_edge, warn_if_short
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
 from pymc_pcn.bases.symbolic import is_constant
 
@@ -66,6 +67,8 @@ class MeshBasis(MatrixBasis):
         peak = (2 * np.pi / nu) ** half_dim * special.poch(nu, half_dim) * length ** (2 * half_dim)
         super().__init__(modes, amplitude * peak * (1 + spread) ** -(nu + half_dim))
 
+        if is_constant(length):
+            warn_if_short(length, typical_edge(stiffness, mass, dim))
         if rank is None and wanted < n and is_constant(length):
             # The share of the spectral density beyond the last mode's frequency.
             lost = special.betainc(nu, half_dim, 1 / (1 + spread[-1]))

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.adjacency import as_adjacency, as_symmetric, laplacian
 from pymc_pcn.bases.definiteness import is_never_definite
+from pymc_pcn.bases.edges import MeshScale, typical_edge, warn_if_short
 from pymc_pcn.bases.mesh import mesh_matrices
 from pymc_pcn.bases.null_space import NullSpace
 from pymc_pcn.bases.pencil import Pencil, require_room
@@ -47,7 +48,9 @@ class Precision:
         matrices = [
             sparse.kron(a, b) for a in first.pencil.matrices for b in second.pencil.matrices
         ]
-        lattice = Lattice(shape, first.null.kron(second.null), Pencil(matrices))
+        count = len(second.pencil.matrices)
+        meshes = [*(MeshScale(unit, count * step) for unit, step in first.meshes), *second.meshes]
+        lattice = Lattice(shape, first.null.kron(second.null), Pencil(matrices), meshes)
         return Precision(lattice, scale * factor, pt.outer(weights, others).ravel())
 
 
@@ -105,6 +108,7 @@ class SPDE(Precision):
         Dimension of the domain: 1, 2 or 3.
     ls, variance
         Lengthscale, with ``κ = sqrt(2ν) / ls``, and variance. Either may be a random variable.
+        Keep `ls` longer than the mesh's edges, or the variance collapses.
     """
 
     def __init__(
@@ -118,12 +122,16 @@ class SPDE(Precision):
         lumped, spread = mass.sum(axis=1), mass.diagonal() * (mass.sum() / mass.trace())
         # The rows of quadratic elements may sum to zero.
         pencil = WhittlePencil(lumped if np.all(lumped > 0.1 * spread) else spread, stiffness)
-        nu, length = 2 - dim / 2, pt.as_tensor(checks.positive_scalar(ls, "ls"))
-        kappa = np.sqrt(2 * nu) / length
+        nu, length = 2 - dim / 2, checks.positive_scalar(ls, "ls")
+        edge = typical_edge(stiffness, mass, dim)
+        if is_constant(length):
+            warn_if_short(length, edge)
+        kappa = np.sqrt(2 * nu) / pt.as_tensor(length)
         # A lengthscale that is not positive gives a scale of NaN, and so no density.
         scale = pt.sqrt(checks.positive_scalar(variance, "variance")) * pt.exp(nu * pt.log(kappa))
         scale *= np.sqrt((4 * np.pi) ** (dim / 2) / special.gamma(nu))
-        lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil)
+        meshes = [MeshScale(np.sqrt(8 * nu) / edge)]
+        lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil, meshes)
         super().__init__(lattice, scale, pt.stack([kappa**4, kappa**2, 1.0]))
 
 

@@ -13,6 +13,7 @@ from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy import sparse
 
+from pymc_pcn.bases.edges import MeshScale
 from pymc_pcn.bases.inverse_op import InverseOp
 from pymc_pcn.bases.linear_map import times
 from pymc_pcn.bases.null_space import NullSpace
@@ -25,8 +26,16 @@ from pymc_pcn.graph.gaussians.markov import Markov
 class Lattice:
     """What is fixed of a field: its shape, its constraints, and the free nodes' precision."""
 
-    def __init__(self, shape: tuple[int, ...], null: NullSpace, pencil: Pencil) -> None:
-        self.shape, self.null, self.pencil = shape, null, pencil
+    meshes: Sequence[MeshScale] = ()  # an older pickle has none
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        null: NullSpace,
+        pencil: Pencil,
+        meshes: Sequence[MeshScale] = (),
+    ) -> None:
+        self.shape, self.null, self.pencil, self.meshes = shape, null, pencil, meshes
 
     def flattened(self, field: TensorVariable) -> TensorVariable:
         return field.flatten(field.ndim - len(self.shape) + 1)

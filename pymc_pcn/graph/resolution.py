@@ -1,0 +1,23 @@
+"""Whether the meshes of a model are fine enough for its fields."""
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_pcn.graph.gaussians.gmrf_rv import GMRFRV
+
+
+def ranges_in_edges(model: pm.Model) -> list[TensorVariable]:
+    """For each SPDE, its range over its mesh's typical edge, as a graph of the model's variables.
+
+    It is read from the field's own inputs, so it is right for a copy of the model too.
+    """
+    ranges = []
+    for field in model.basic_RVs:
+        if isinstance(field.owner.op, GMRFRV):
+            weights = abs(field.owner.inputs[-1])
+            for unit_range, stride in field.owner.op.lattice.meshes:
+                # The other factors of a product multiply the three sums alike.
+                powers = weights.reshape((-1, 3, stride)).sum(axis=(0, 2))
+                ranges.append(unit_range * pt.sqrt(powers[2] / powers[1]))
+    return ranges
