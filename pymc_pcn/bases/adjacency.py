@@ -6,12 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from pymc_pcn.bases import checks
+from pymc_pcn.bases.labels import Labels, matching_order, node_labels
 
 ASYMMETRY = 1e-6  # relative to the largest entry: less is rounding, as in single precision
 
 
-def as_symmetric(matrix: Any, name: str, remedy: str) -> sparse.csr_array:
-    """From a sparse or dense matrix or a DataFrame. A dense one is not copied."""
+def as_symmetric(matrix: Any, name: str, remedy: str, wanted: Labels = None) -> sparse.csr_array:
+    """From a sparse or dense matrix, which is not copied, or a DataFrame, put in `wanted` order."""
+    order = matching_order(node_labels(matrix), wanted, name)
     labels = [
         list(getattr(matrix, axis, ())) for axis in ("index", "columns") if hasattr(matrix, "iloc")
     ]
@@ -35,7 +37,7 @@ def as_symmetric(matrix: Any, name: str, remedy: str) -> sparse.csr_array:
             f"`{name}` is not symmetric: its entry ({i}, {j}) is {found[i, j]:g}, but ({j}, {i}) "
             f"is {found[j, i]:g}. {remedy}"
         )
-    return found
+    return found if order is None else found[order][:, order]
 
 
 def as_adjacency(matrix: Any) -> sparse.csr_array:

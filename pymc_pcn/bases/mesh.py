@@ -12,6 +12,7 @@ from scipy.sparse.linalg import eigsh
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.adjacency import as_symmetric
 from pymc_pcn.bases.edges import typical_edge, warn_if_short
+from pymc_pcn.bases.labels import common_labels
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
 from pymc_pcn.bases.symbolic import is_constant
 
@@ -85,8 +86,9 @@ def mesh_matrices(stiffness: Any, mass: Any) -> tuple[Any, Any]:
         "For a Dirichlet boundary remove its rows and columns from both matrices, rather than "
         "overwriting rows."
     )
-    stiffness = as_symmetric(stiffness, "stiffness", remedy).tocsc()
-    mass = as_symmetric(mass, "mass", remedy).tocsc()
+    labels = common_labels([stiffness, mass])
+    stiffness = as_symmetric(stiffness, "stiffness", remedy, labels).tocsc()
+    mass = as_symmetric(mass, "mass", remedy, labels).tocsc()
     if stiffness.shape != mass.shape:
         raise ValueError(
             f"`stiffness` has shape {stiffness.shape} but `mass` has {mass.shape}. Assemble "

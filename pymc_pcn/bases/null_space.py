@@ -81,6 +81,16 @@ class NullSpace:
             self.log_volume * other.n_free + other.log_volume * self.n_free,
         )
 
+    def reordered(self, order: np.ndarray) -> tuple["NullSpace", np.ndarray]:
+        """With the nodes taken in `order`; and the order which that gives the free ones."""
+        embedding = self.embedding[order]
+        free = embedding.nonzero()[1]
+        orthogonal, oblique = (
+            Projection(left[order], right[:, order])
+            for left, right in (self.orthogonal, self.oblique)
+        )
+        return NullSpace(embedding[:, free], orthogonal, oblique, self.log_volume), free
+
     def field(self, free: TensorVariable) -> TensorVariable:
         """From the values at the free nodes of a pinned field, along the last axis."""
         if self.is_trivial:

@@ -64,6 +64,9 @@ class Pencil:
             ) from None
         return pattern, pattern.locate(*indices)
 
+    def reordered(self, order: np.ndarray) -> "Pencil":
+        return Pencil([matrix[order][:, order] for matrix in self.matrices])
+
     def require_memory(self) -> None:
         """Refuse a factor that would not fit, without allocating it."""
         _ = self._layout

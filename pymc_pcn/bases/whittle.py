@@ -20,6 +20,9 @@ class WhittlePencil(Pencil):
     def __reduce__(self) -> tuple:
         return WhittlePencil, (self.masses, self.operator.matrices[1])
 
+    def reordered(self, order: np.ndarray) -> "WhittlePencil":
+        return WhittlePencil(self.masses[order], self.operator.matrices[1][order][:, order])
+
     def require_memory(self) -> None:
         self.operator.require_memory()
 

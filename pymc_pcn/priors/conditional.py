@@ -14,7 +14,7 @@ from pymc_pcn.bases.linear_map import times
 from pymc_pcn.bases.stale import marked
 from pymc_pcn.bases.symbolic import shape_of
 from pymc_pcn.graph.gaussians.gmrf_rv import GMRFRV
-from pymc_pcn.priors.declaration import as_dims, as_mean, require_unused
+from pymc_pcn.priors.declaration import as_dims, as_mean, coords_of, in_order, require_unused
 
 
 def conditional(
@@ -44,7 +44,7 @@ def conditional(
     mean
         Prior mean at `Xnew`. Required unless the field's mean is a scalar, which carries over.
     dims
-        Name of the new variable's axis.
+        Name of the new variable's axis. A labelled `Xnew` or `mean` is matched to its coordinates.
 
     Returns
     -------
@@ -74,8 +74,12 @@ def conditional(
         )
     points = as_points(Xnew, "Xnew", None)
     shape = shape_of(points)[:1]
+    names = as_dims(model, name, dims, shape)
+    coords = coords_of(model, names)
+    if rows := axis_labels(Xnew)[:1]:
+        points = in_order(Xnew, "Xnew", [*coords, None][: Xnew.ndim]).reshape(points.shape)
     if mean is not None:
-        offset = as_mean(mean, shape)
+        offset = as_mean(mean, shape, coords, rows)
     elif all(field.tag.mean.type.broadcastable):
         offset = field.tag.mean.squeeze()
     else:
@@ -83,7 +87,6 @@ def conditional(
             f"The mean of {field.name!r} varies from point to point, so its values at `Xnew` are "
             "unknown. Pass them as conditional(..., mean=...)."
         )
-    names = as_dims(model, name, dims, shape)
     require_unused(model, name)
 
     basis = field.tag.basis
@@ -109,5 +112,7 @@ def _interpolated(
     require_unused(model, name)
     if mean is None:
         return pm.Deterministic(name, times(matrix, field), dims=names)
-    values = as_mean(mean, shape) + times(matrix, field - field.owner.inputs[2])
+    values = as_mean(mean, shape, coords_of(model, names)) + times(
+        matrix, field - field.owner.inputs[2]
+    )
     return pm.Deterministic(name, values, dims=names)

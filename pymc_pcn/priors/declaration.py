@@ -3,19 +3,40 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.checks import array_or_graph
+from pymc_pcn.bases.labels import Labels, axis_labels, matching_order
 from pymc_pcn.bases.symbolic import as_floatX, evaluate, shape_of
 
 
-def as_mean(mean: Any, shape: tuple[int, ...]) -> TensorVariable:
-    """Return `mean` as a tensor, checking that it broadcasts to `shape`."""
+def coords_of(model: pm.Model, dims: Sequence[str | None] | None) -> list[Labels]:
+    found = [model.coords.get(dim) for dim in dims or ()]
+    return [None if values is None else pd.Index(values) for values in found]
+
+
+def in_order(values: Any, name: str, *targets: Sequence[Labels]) -> Any:
+    """Return checked `values`, whose last axes follow the first target that has their labels."""
+    array, own = array_or_graph(values, name), axis_labels(values)
+    for axis in range(-len(own), 0):
+        labels = own[axis]
+        options = [t[axis] for t in targets if len(t) >= -axis and t[axis] is not None]
+        same = (x for x in options if labels is not None and set(x) == set(labels))
+        wanted = next(same, options[0] if options else None)
+        if (order := matching_order(labels, wanted, name, may_be_shuffled=True)) is not None:
+            array = np.take(array, order, axis)
+    return array
+
+
+def as_mean(mean: Any, shape: tuple[int, ...], *targets: Sequence[Labels]) -> TensorVariable:
+    """Return `mean` as a tensor, matched by label, checking that it broadcasts to `shape`."""
     if isinstance(mean, pm.gp.mean.Mean):
         raise TypeError("`mean` takes values, not a mean function. Pass mean=mean_function(X).")
-    tensor = as_floatX(array_or_graph(mean, "mean"))
+    tensor = as_floatX(in_order(mean, "mean", *targets))
     found = shape_of(tensor)
     sizes = list(zip(found[::-1], shape[::-1], strict=False))[::-1]
     if len(found) > len(shape) or any(have not in (1, want) for have, want in sizes):

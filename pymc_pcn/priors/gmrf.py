@@ -13,8 +13,8 @@ from pymc_pcn.bases.pencil import Pencil
 from pymc_pcn.bases.symbolic import evaluate, is_constant
 from pymc_pcn.bases.whittle import WhittlePencil
 from pymc_pcn.graph.gaussians.gmrf_rv import Pinned
-from pymc_pcn.priors.declaration import as_dims, as_mean, require_unused
-from pymc_pcn.priors.precisions import NOT_DEFINITE, as_precision, parts_of
+from pymc_pcn.priors.declaration import as_dims, as_mean, coords_of, require_unused
+from pymc_pcn.priors.precisions import NOT_DEFINITE, as_precision, labels_of, matched, parts_of
 
 SINGULAR = 1e-13  # a squared pivot below this share of its diagonal entry is rounding
 
@@ -43,7 +43,8 @@ def GMRF(
         A scalar, an array that broadcasts to the field, or an expression of other variables.
         Constraints apply to the field less its mean.
     dims
-        One name for each axis of the field.
+        One name for each axis of the field. A precision or a mean that has the same labels as
+        their coordinates is put in the coordinates' order.
 
     Examples
     --------
@@ -52,11 +53,14 @@ def GMRF(
     ...     pm.Poisson("y", expected * pm.math.exp(pm.Normal("b") + u), observed=cases)
     """
     model = pm.modelcontext(None)
-    lattice, (scale, weights) = parts_of(as_precision(precision))
-    offset = pt.specify_shape(
-        pt.broadcast_to(as_mean(mean, lattice.shape), lattice.shape), lattice.shape
-    )
-    names = as_dims(model, name, dims, lattice.shape)
+    precision = as_precision(precision)
+    shape = parts_of(precision)[0].shape
+    names = as_dims(model, name, dims, shape)
+    coords = coords_of(model, names)
+    precision = matched(precision, coords)
+    lattice, (scale, weights) = parts_of(precision)
+    offset = as_mean(mean, shape, coords, labels_of(precision))
+    offset = pt.specify_shape(pt.broadcast_to(offset, shape), shape)
     require_unused(model, name)
     lattice.pencil.require_memory()
     _require_definite(lattice.pencil, weights, name)

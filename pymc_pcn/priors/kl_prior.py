@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.stale import marked
 from pymc_pcn.compat.names import SUFFIX
-from pymc_pcn.priors.declaration import as_dims, as_mean, require_unused
+from pymc_pcn.priors.declaration import as_dims, as_mean, coords_of, require_unused
 
 
 def KLPrior(
@@ -33,7 +33,7 @@ def KLPrior(
     mean
         A scalar, an array that broadcasts to the field, or an expression of other variables.
     dims
-        One name for each axis of the field.
+        One name for each axis of the field. A labelled `mean` is matched to their coordinates.
 
     Returns
     -------
@@ -53,8 +53,8 @@ def KLPrior(
             "DenseBasis(cov, X) or DNABasis(cov, shape), and a matrix as DenseBasis(matrix)."
         )
     # Check everything first, so that an error leaves no stray coefficients in the model.
-    offset = as_mean(mean, basis.shape)
     names = as_dims(model, name, dims, basis.shape)
+    offset = as_mean(mean, basis.shape, coords_of(model, names))
     require_unused(model, name)
 
     coeffs = pm.Normal(name + SUFFIX, 0.0, 1.0, shape=basis.n_modes)

@@ -1,6 +1,7 @@
 """Sparse precisions for `GMRF`."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_pcn.bases import checks
 from pymc_pcn.bases.adjacency import as_adjacency, as_symmetric, laplacian
 from pymc_pcn.bases.definiteness import is_never_definite
 from pymc_pcn.bases.edges import MeshScale, typical_edge, warn_if_short
+from pymc_pcn.bases.labels import Labels, common_labels, matching_order, node_labels
 from pymc_pcn.bases.mesh import mesh_matrices
 from pymc_pcn.bases.null_space import NullSpace
 from pymc_pcn.bases.pencil import Pencil, require_room
@@ -30,8 +32,12 @@ NOT_DEFINITE = (
 
 
 class Precision:
-    def __init__(self, lattice: Lattice, scale: Any, weights: Any = (1.0,)) -> None:
-        self._lattice = lattice
+    _labels: Sequence[Labels] = ()  # for each axis, or empty if none has any
+
+    def __init__(
+        self, lattice: Lattice, scale: Any, weights: Any = (1.0,), labels: Sequence[Labels] = ()
+    ) -> None:
+        self._lattice, self._labels = lattice, labels
         self._parameters = [pt.as_tensor(x).astype("float64") for x in (scale, weights)]
 
     def kron(self, other: Any) -> "Precision":
@@ -51,12 +57,26 @@ class Precision:
         count = len(second.pencil.matrices)
         meshes = [*(MeshScale(unit, count * step) for unit, step in first.meshes), *second.meshes]
         lattice = Lattice(shape, first.null.kron(second.null), Pencil(matrices), meshes)
-        return Precision(lattice, scale * factor, pt.outer(weights, others).ravel())
+        labels = [*labels_of(self), *labels_of(other)]
+        return Precision(lattice, scale * factor, pt.outer(weights, others).ravel(), labels)
 
 
 def parts_of(precision: Precision) -> tuple[Lattice, list[TensorVariable]]:
     """What is fixed, and the scale and weights."""
     return precision._lattice, precision._parameters
+
+
+def labels_of(precision: Precision) -> list[Labels]:
+    return list(precision._labels or [None] * len(precision._lattice.shape))
+
+
+def matched(precision: Precision, coords: Sequence[Labels]) -> Precision:
+    """With each axis in the order of its `coords`, if it has the same labels."""
+    (lattice, (scale, weights)), labels = parts_of(precision), labels_of(precision)
+    for axis, wanted in enumerate(coords):
+        if (order := matching_order(labels[axis], wanted, "precision")) is not None:
+            lattice, labels[axis] = lattice.reordered(axis, order), wanted
+    return Precision(lattice, scale, weights, labels)
 
 
 def as_precision(given: Any) -> Precision:
@@ -70,8 +90,9 @@ def as_precision(given: Any) -> Precision:
             "scalar weights and fixed matrices, or an SPDE, Besag or RandomWalk."
         )
     remedy = "A precision, and each matrix in its sum, must equal its transpose."
+    labels = common_labels([matrix for _, matrix in pairs])
     summands = [
-        (checks.array_or_graph(weight, "weight"), as_symmetric(m, "precision", remedy))
+        (checks.array_or_graph(weight, "weight"), as_symmetric(m, "precision", remedy, labels))
         for weight, m in pairs
     ]
     if len(shapes := {matrix.shape for _, matrix in summands}) > 1:
@@ -81,7 +102,8 @@ def as_precision(given: Any) -> Precision:
     pencil, scale, weights = scale_and_weights(summands)
     if is_never_definite(pencil, weights):
         raise ValueError(f"The precision {NOT_DEFINITE}")
-    return Precision(Lattice((pencil.size,), NullSpace.none(pencil.size), pencil), scale, weights)
+    lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil)
+    return Precision(lattice, scale, weights, [labels])
 
 
 def _is_pair(item: Any) -> bool:
@@ -114,6 +136,7 @@ class SPDE(Precision):
     def __init__(
         self, stiffness: Any, mass: Any, *, dim: int, ls: Scalar, variance: Scalar = 1.0
     ) -> None:
+        labels = common_labels([stiffness, mass])
         stiffness, mass = mesh_matrices(stiffness, mass)
         if checks.positive_integer(dim, "dim") > 3:
             raise ValueError(
@@ -132,7 +155,7 @@ class SPDE(Precision):
         scale *= np.sqrt((4 * np.pi) ** (dim / 2) / special.gamma(nu))
         meshes = [MeshScale(np.sqrt(8 * nu) / edge)]
         lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil, meshes)
-        super().__init__(lattice, scale, pt.stack([kappa**4, kappa**2, 1.0]))
+        super().__init__(lattice, scale, pt.stack([kappa**4, kappa**2, 1.0]), [labels])
 
 
 class Besag(Precision):
@@ -145,18 +168,20 @@ class Besag(Precision):
     ----------
     W
         The symmetric adjacency matrix: sparse, dense or a DataFrame, of Booleans or weights.
+        A DataFrame's labels are matched to the coordinates of the field's `dims`.
     sigma
         The geometric mean of the areas' standard deviations. It may be a random variable.
     """
 
     def __init__(self, W: Any, sigma: Scalar) -> None:
         adjacency = as_adjacency(W)
-        labels = connected_components(adjacency, directed=False)[1]
-        counts = np.bincount(labels)[labels]
+        parts = connected_components(adjacency, directed=False)[1]
+        counts = np.bincount(parts)[parts]
         null = np.where(counts > 1, counts**-0.5, 0)[:, None]
         matrix = laplacian(adjacency) + sparse.diags_array(1.0 * (counts == 1))
-        lattice, scale = _intrinsic(matrix, labels, null)
-        super().__init__(lattice, scale * checks.positive_scalar(sigma, "sigma"))
+        lattice, scale = _intrinsic(matrix, parts, null)
+        scale *= checks.positive_scalar(sigma, "sigma")
+        super().__init__(lattice, scale, labels=[node_labels(W)])
 
 
 class RandomWalk(Precision):
@@ -195,13 +220,13 @@ class RandomWalk(Precision):
         super().__init__(lattice, scale * checks.positive_scalar(sigma, "sigma"))
 
 
-def _intrinsic(matrix: Any, labels: np.ndarray, null: np.ndarray) -> tuple[Lattice, float]:
+def _intrinsic(matrix: Any, parts: np.ndarray, null: np.ndarray) -> tuple[Lattice, float]:
     """With the scale that makes the typical variance 1 on each part of the graph.
 
     The columns of `null`, on each part alone, are orthonormal or zero, and span the null space.
     """
-    (n, rank), firsts = null.shape, np.unique(labels, return_index=True)[1]
-    columns = (labels[:, None] * rank + np.arange(rank)).ravel()
+    (n, rank), firsts = null.shape, np.unique(parts, return_index=True)[1]
+    columns = (parts[:, None] * rank + np.arange(rank)).ravel()
     vectors = sparse.csc_array((null.ravel(), (np.repeat(np.arange(n), rank), columns)))
     pins = (firsts[:, None] + np.arange(rank)).ravel()
     is_held = null[firsts].ravel() != 0
@@ -212,11 +237,11 @@ def _intrinsic(matrix: Any, labels: np.ndarray, null: np.ndarray) -> tuple[Latti
     factor = pencil.factor(one)
     spread = embedding @ factor.solve(factor.solve_transposed(null.T @ embedding)).T
     inner = np.zeros((firsts.size, rank, rank))
-    np.add.at(inner, labels, null[:, :, None] * spread[:, None, :])
+    np.add.at(inner, parts, null[:, :, None] * spread[:, None, :])
     variances = embedding @ pencil.variances(one) - 2 * np.sum(null * spread, axis=1)
-    variances += np.einsum("ia,iab,ib->i", null, inner[labels], null)
-    typical = np.exp(np.bincount(labels, np.log(variances)) / np.bincount(labels))
+    variances += np.einsum("ia,iab,ib->i", null, inner[parts], null)
+    typical = np.exp(np.bincount(parts, np.log(variances)) / np.bincount(parts))
     if firsts.size > 1:
-        ratios = sparse.diags_array((typical[labels] / typical[0]) @ embedding)
+        ratios = sparse.diags_array((typical[parts] / typical[0]) @ embedding)
         pencil = Pencil([ratios @ pencil.matrices[0]])
     return Lattice((n,), space, pencil), typical[0] ** -0.5

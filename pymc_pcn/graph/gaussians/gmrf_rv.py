@@ -37,6 +37,11 @@ class Lattice:
     ) -> None:
         self.shape, self.null, self.pencil, self.meshes = shape, null, pencil, meshes
 
+    def reordered(self, axis: int, order: np.ndarray) -> "Lattice":
+        nodes = np.arange(np.prod(self.shape)).reshape(self.shape).take(order, axis)
+        null, free = self.null.reordered(nodes.ravel())
+        return Lattice(self.shape, null, self.pencil.reordered(free), self.meshes)
+
     def flattened(self, field: TensorVariable) -> TensorVariable:
         return field.flatten(field.ndim - len(self.shape) + 1)
 
