@@ -1,11 +1,17 @@
 """Predict a field at new inputs."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
@@ -58,6 +64,8 @@ def conditional(
     ...     predictions = pm.sample_posterior_predictive(idata, var_names=["f_new"])
     """
     model = pm.modelcontext(None)
+    _require_own(model, mean, "mean")
+    _require_own(model, Xnew, "Xnew")
     if isinstance(getattr(getattr(field, "owner", None), "op", None), GMRFRV):
         return _interpolated(model, name, field, Xnew, mean, dims)
     if not hasattr(getattr(field, "tag", None), "basis"):
@@ -100,13 +108,14 @@ def conditional(
 def _interpolated(
     model: pm.Model, name: str, field: TensorVariable, matrix: Any, mean: Any, dims: Any
 ) -> TensorVariable:
-    shape = field.owner.op.lattice.shape
-    if not (sparse.issparse(matrix) and matrix.ndim == 2 and matrix.shape[1] == shape[-1]):
-        raise TypeError(
-            f"A GMRF knows its {shape[-1]} nodes but not where they are. Pass as `Xnew` the SciPy "
-            "sparse matrix that interpolates them, with a row for each new point, such as "
-            "scikit-fem's basis.probes(points)."
+    if field not in model.root.free_RVs:
+        raise ValueError(
+            f"{field.name!r} was declared in another model, or is observed, so it would be drawn "
+            f"from its prior. Pass this model's own free variable, model[{field.name!r}]: pm.do "
+            "and pm.observe make new ones."
         )
+    shape = field.owner.op.lattice.shape
+    matrix = _as_projector(matrix, shape[-1])
     shape = (*shape[:-1], matrix.shape[0])
     names = as_dims(model, name, dims, shape)
     require_unused(model, name)
@@ -116,3 +125,49 @@ def _interpolated(
         matrix, field - field.owner.inputs[2]
     )
     return pm.Deterministic(name, values, dims=names)
+
+
+def _as_projector(matrix: Any, n_nodes: int) -> sparse.csr_array:
+    if not (sparse.issparse(matrix) and matrix.ndim == 2 and matrix.shape[1] == n_nodes):
+        raise TypeError(
+            f"A GMRF knows its {n_nodes} nodes but not where they are. Pass as `Xnew` the SciPy "
+            "sparse matrix that interpolates them, with a row for each new point, such as "
+            "scikit-fem's basis.probes(points)."
+        )
+    if matrix.dtype.kind == "c":
+        raise TypeError("`Xnew` must hold real numbers, not complex ones.")
+    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+    sizes = abs(matrix).sum(axis=1)
+    if not np.isfinite(sizes).all():
+        raise ValueError(
+            f"`Xnew` holds NaN or infinite values in {_rows(~np.isfinite(sizes))}. Check the "
+            "coordinates of those points, or leave them out."
+        )
+    if not sizes.all():
+        warnings.warn(
+            f"`Xnew` has only zeros in {_rows(sizes == 0)}, as for a point outside the mesh. The "
+            "prediction there ignores the field, and has none of its uncertainty. Extend the "
+            "mesh, or leave those points out.",
+            stacklevel=4,
+        )
+    return matrix
+
+
+def _rows(is_named: np.ndarray) -> str:
+    rows = np.flatnonzero(is_named)
+    rest = f" and {rows.size - 10:,} more" * (rows.size > 10)
+    return f"row{'s' * (rows.size > 1)} {', '.join(map(str, rows[:10]))}{rest}"
+
+
+def _require_own(model: pm.Model, value: Any, name: str) -> None:
+    """Another model's variable would be drawn from its prior, and its data would miss set_data."""
+    own = model.root.named_vars
+    for variable in ancestors([value], own.values()) if isinstance(value, Variable) else ():
+        is_random = isinstance(getattr(variable.owner, "op", None), MeasurableOp)
+        # Only by its name can pm.Data be told from a shared variable that belongs to no model.
+        is_data = isinstance(variable, SharedVariable) and variable.name in own
+        if variable.name and (is_random or is_data) and own.get(variable.name) is not variable:
+            raise ValueError(
+                f"`{name}` reads {variable.name!r}, which was declared in another model. Use this "
+                f"model's own, model[{variable.name!r}]: pm.do and pm.observe make new ones."
+            )
