@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-Labels = pd.Index | None  # of one axis
+Labels: TypeAlias = pd.Index | None  # of one axis
 
 
 def axis_labels(values: Any) -> list[Labels]:
@@ -57,9 +57,9 @@ def matching_order(
         # Different numberings, as from 0 and from 1, overlap by chance. Names do not.
         if labels.inferred_type != "integer" and np.any(np.isin(have, want) & (have != want)):
             warnings.warn(
-                f"`{name}` is taken by position, since it and the axis share only some labels. They "
-                f"differ in {_start(labels.symmetric_difference(wanted, sort=False))}. Correct "
-                "the labels, or pass its .to_numpy() if the order is right.",
+                f"`{name}` is taken by position, since it and the axis share only some labels. "
+                f"They differ in {_start(labels.symmetric_difference(wanted, sort=False))}. "
+                "Correct the labels, or pass its .to_numpy() if the order is right.",
                 stacklevel=4,
             )
         return None
@@ -67,8 +67,8 @@ def matching_order(
     if is_default(labels) or (may_be_shuffled and is_shuffled):
         warnings.warn(
             f"`{name}` is taken by position, since its labels look like pandas' row numbers, "
-            f"but the axis has those numbers in the order {_start(wanted)}. Pass its "
-            ".to_numpy(), after putting it in that order with .loc if they are labels.",
+            f"but the axis has those numbers in the order {_start(wanted)}. If they are labels, "
+            "name them, as with .rename_axis('id'). If not, pass its .to_numpy().",
             stacklevel=4,
         )
         return None

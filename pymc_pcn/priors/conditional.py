@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_pcn.bases.checks import as_points
+from pymc_pcn.bases.labels import axis_labels
 from pymc_pcn.bases.linear_map import times
 from pymc_pcn.bases.stale import marked
 from pymc_pcn.bases.symbolic import shape_of
@@ -85,7 +86,7 @@ def conditional(
     names = as_dims(model, name, dims, shape)
     coords = coords_of(model, names)
     if rows := axis_labels(Xnew)[:1]:
-        points = in_order(Xnew, "Xnew", [*coords, None][: Xnew.ndim]).reshape(points.shape)
+        points = in_order(Xnew, "Xnew", [*coords, None][: np.ndim(Xnew)]).reshape(points.shape)
     if mean is not None:
         offset = as_mean(mean, shape, coords, rows)
     elif all(field.tag.mean.type.broadcastable):

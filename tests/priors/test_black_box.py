@@ -1,5 +1,6 @@
 """Forward models in NumPy: what they cost, and how they may misbehave."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -183,3 +184,43 @@ def test_a_users_own_op_is_treated_as_a_solver():
 def test_bad_arguments(keywords):
     with pytest.raises((TypeError, ValueError), match=next(iter(keywords))):
         pcn.black_box(**{"fn": np.exp, "shape": 3} | keywords)
+
+
+def masked(u):
+    return np.ma.masked_equal([u[0], -9999], -9999)
+
+
+@pytest.mark.parametrize(
+    ("solve", "shape", "expected"),
+    [
+        (masked, 2, [1, np.nan]),
+        (lambda u: masked(u.astype(int)), 2, [1, np.nan]),
+        (lambda u: [[masked(u)], (u,)], (2, 1, 2), [1, np.nan, 1, 2]),
+        (lambda u: (masked(u), np.ma.masked), [(2,), ()], [1, np.nan, np.nan]),
+        (lambda u: np.ma.masked, [(2,), ()], [np.nan] * 3),
+    ],
+)
+def test_masked_is_nan(solve, shape, expected):
+    u, inputs = pt.dvector(), [np.array([1.0, 2])]
+    with ThreadPoolExecutor(1) as executor:
+        box = pcn.black_box(solve, shape, coarse=solve, executor=executor)
+        node = box.make_node(u)
+        direct = pytensor.function([u], node.outputs, mode="FAST_COMPILE")(*inputs)
+        for found in (direct, box.solve_coarse(node, inputs), *box.solve_all(node, [inputs] * 2)):
+            np.testing.assert_array_equal(np.concatenate(found, None), expected)
+
+
+def test_masked_derivatives_are_nan():
+    u, at = pt.dvector(), np.array([1.0, 2])
+    box = pcn.black_box(np.sum, (), vjp=lambda u, _: masked(u), jacobian=masked)
+    gradient = pt.grad(box(u), u).eval({u: at}, mode="FAST_COMPILE")
+    np.testing.assert_array_equal([gradient, box.jacobians([at])[0][0]], [[1, np.nan]] * 2)
+
+
+def test_a_masked_matrix_is_refused():
+    matrix = np.ma.masked_equal([[1, 9], [9, 1]], 9)
+    for given in (matrix, list(matrix)):
+        with pm.Model():
+            for declare in (partial(pcn.Besag, sigma=1), partial(pcn.GMRF, "x")):
+                with pytest.raises(ValueError, match="masked value counts as NaN"):
+                    declare(given)

@@ -2,6 +2,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import sparse
 
 import pymc_pcn as pcn
 from pymc_pcn.bases.symbolic import evaluate, interpret
@@ -145,3 +146,57 @@ def test_bad_input():
                 pcn.conditional("g", field, Xnew)
     with pm.Model(), pytest.raises(ValueError, match="another model"):
         pcn.conditional("g", f, XNEW)
+
+
+def markov_model():
+    with pm.Model() as model:
+        pm.Data("at", [0.1, 0.2, 0.3])
+        x = pcn.GMRF("x", sparse.eye_array(3), mean=pm.Normal("b") + pm.Normal("c"))
+        pm.Normal("y", x)
+    return model
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda model: markov_model(),
+        lambda model: model.copy(),
+        lambda model: pm.do(model, {"c": 1.0}),
+        lambda model: pm.observe(model, {"y": np.ones(3)}),
+    ],
+)
+def test_variables_of_another_model_are_refused(copy):
+    old, identity = markov_model(), sparse.eye_array(3)
+    with copy(old) as model:
+        f = pcn.KLPrior("f", pcn.DenseBasis(gp.ExpQuad(1, ls=0.3), X))
+        for field, Xnew, mean in [
+            (old["x"], identity, None),
+            (model["x"], identity, 2 * old["b"]),
+            (f, XNEW, pm.Normal.dist(old["b"])),
+            (f, XNEW + old["b"], None),
+            (f, old["at"], None),
+        ]:
+            with pytest.raises(ValueError, match="another model"):
+                pcn.conditional("new", field, Xnew, mean=mean)
+        pcn.conditional("g", f, model["at"], mean=pm.Normal.dist(model["b"]))
+        with pm.Model("inner"):
+            new = pcn.conditional("new", model["x"], 2 * identity)
+    np.testing.assert_allclose(interpret([model["x"]], new)([1.0, 2, 3]), [2, 4, 6])
+
+
+def test_an_observed_field_is_refused():
+    observed = pm.observe(markov_model(), {"x": np.ones(3)})
+    with observed, pytest.raises(ValueError, match="is observed"):
+        pcn.conditional("new", observed["x"], sparse.eye_array(3))
+
+
+def test_a_projector_with_empty_or_invalid_rows():
+    projector = sparse.csr_array(([1.0, -1, 0], [0, 1, 2], [0, 2, 2, 3]))
+    with markov_model() as model:
+        with pytest.warns(UserWarning, match="only zeros in rows 1, 2, as for a point outside"):
+            pcn.conditional("new", model["x"], projector)
+        assert projector.nnz == 3
+        for value in (np.nan, -np.inf):
+            projector.data[2] = value
+            with pytest.raises(ValueError, match=r"NaN or infinite values in row 2\."):
+                pcn.conditional("other", model["x"], projector)
