@@ -85,4 +85,4 @@ def _objects(labels: pd.Index) -> np.ndarray:
 
 
 def _start(labels: pd.Index) -> str:
-    return ", ".join(map(repr, labels[:4].tolist())) + ", ..." * (len(labels) > 4)
+    return ", ".join(map(str, labels[:4])) + ", ..." * (len(labels) > 4)

@@ -23,9 +23,10 @@ def in_order(values: Any, name: str, *targets: Sequence[Labels]) -> Any:
     """Return checked `values`, whose last axes follow the first target that has their labels."""
     array, own = array_or_graph(values, name), axis_labels(values)
     for axis in range(-len(own), 0):
-        labels = own[axis]
-        options = [t[axis] for t in targets if len(t) >= -axis and t[axis] is not None]
-        same = (x for x in options if labels is not None and set(x) == set(labels))
+        if (labels := own[axis]) is None:
+            continue
+        options = [x for t in targets if len(t) >= -axis and (x := t[axis]) is not None]
+        same = (option for option in options if set(option) == set(labels))
         wanted = next(same, options[0] if options else None)
         if (order := matching_order(labels, wanted, name, may_be_shuffled=True)) is not None:
             array = np.take(array, order, axis)

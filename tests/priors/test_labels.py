@@ -93,7 +93,7 @@ def test_doubtful_labels_are_not_passed_over():
     with pytest.warns(UserWarning, match="by position.*row numbers"):
         field = field_of(Q, mean=pd.Series(np.arange(8.0), ORDER[::-1]), dims="number")
     np.testing.assert_array_equal(field.owner.inputs[2].eval(**FAST), np.arange(8))
-    with pytest.warns(UserWarning, match="by position.*'A', 'a'"):
+    with pytest.warns(UserWarning, match="by position.*differ in A, a"):
         field_of(frame(Q).rename(index={"a": "A"}, columns={"a": "A"}), dims="area")
     with pm.Model(coords={"d": list("aab")}), pytest.raises(ValueError, match="repeats labels"):
         pcn.GMRF("x", np.eye(3), mean=pd.Series([1, 2, 3], list("aba")), dims="d")

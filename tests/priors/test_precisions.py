@@ -16,11 +16,11 @@ from pymc_pcn.priors.precisions import parts_of
 eye = sparse.eye_array
 
 
-def walk(n, order, is_proper=False):
+def walk(n, order, is_proper=False, scale=1.0):
     differences = eye(n + order * is_proper, format="csr")
     for _ in range(order):
         differences = differences[1:] - differences[:-1]
-    return differences[:, -n:].T @ differences[:, -n:]
+    return scale * differences[:, -n:].T @ differences[:, -n:]
 
 
 def in_units(matrix, decades):
@@ -34,13 +34,10 @@ def weighted_laplacian(n):
 
 
 SINGULAR = {
-    "second differences": lambda w: 0.3 * walk(1000, 2),
-    "scalings": lambda w: 7e-9 * walk(20_000, 2),
-    "third differences": lambda w: 0.3 * walk(300, 3),
-    "units": lambda w: in_units(walk(1000, 2), 6),
+    "second differences": lambda w: walk(1000, 2, scale=0.3),
     "Laplacian": lambda w: weighted_laplacian(5000),
     "complete graph": lambda w: sparse.csgraph.laplacian(np.full((300, 300), 0.1)),
-    "lone weight": lambda w: [(w, 0.3 * walk(1000, 2))],
+    "lone weight": lambda w: [(w, walk(1000, 2, scale=0.3))],
     "shared": lambda w: [(w, walk(50, 1)), (w**2, 0.3 * walk(50, 2))],
     "shared, negative": lambda w: [(-w, -walk(50, 1)), (1, walk(50, 2))],
     "shared, indefinite": lambda w: [
@@ -48,7 +45,7 @@ SINGULAR = {
         (w / 9, walk(50, 2) - 2.9 * walk(50, 1)),
     ],
     "empty row": lambda w: [(w, np.diag([1, 0, 0])), (1, np.diag([0, 1, 0]))],
-    "kron": lambda w: pcn.RandomWalk(3, 1, 1).kron(0.3 * walk(1000, 2)),
+    "kron": lambda w: pcn.RandomWalk(3, 1, 1).kron(walk(1000, 2, scale=0.3)),
     "kron, random": lambda w: pcn.SPDE(walk(5, 1), eye(5), dim=1, ls=w).kron(walk(9, 1)),
 }
 DEFINITE = {
@@ -67,6 +64,13 @@ DEFINITE = {
 def test_a_singular_precision_is_refused(name):
     with pm.Model(), pytest.raises(ValueError, match=r"not positive definite.*singular"):
         pcn.GMRF("x", SINGULAR[name](pm.HalfNormal("w")))
+
+
+@pytest.mark.parametrize(("n", "order"), [(10_000, 1), (1000, 2), (300, 3)])
+def test_a_singular_precision_is_refused_however_it_rounds(n, order):
+    for decades, scale in enumerate(np.logspace(-9, 9, 12)):
+        with pm.Model(), pytest.raises(ValueError, match="not positive definite"):
+            pcn.GMRF("x", in_units(walk(n, order, scale=scale), decades))
 
 
 @pytest.mark.parametrize("name", DEFINITE)
