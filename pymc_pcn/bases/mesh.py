@@ -11,6 +11,8 @@ from scipy.sparse.linalg import eigsh
 
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.adjacency import as_symmetric
+from pymc_pcn.bases.edges import typical_edge, warn_if_short
+from pymc_pcn.bases.labels import common_labels
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
 from pymc_pcn.bases.symbolic import is_constant
 
@@ -66,6 +68,8 @@ class MeshBasis(MatrixBasis):
         peak = (2 * np.pi / nu) ** half_dim * special.poch(nu, half_dim) * length ** (2 * half_dim)
         super().__init__(modes, amplitude * peak * (1 + spread) ** -(nu + half_dim))
 
+        if is_constant(length):
+            warn_if_short(length, typical_edge(stiffness, mass, dim))
         if rank is None and wanted < n and is_constant(length):
             # The share of the spectral density beyond the last mode's frequency.
             lost = special.betainc(nu, half_dim, 1 / (1 + spread[-1]))
@@ -82,8 +86,9 @@ def mesh_matrices(stiffness: Any, mass: Any) -> tuple[Any, Any]:
         "For a Dirichlet boundary remove its rows and columns from both matrices, rather than "
         "overwriting rows."
     )
-    stiffness = as_symmetric(stiffness, "stiffness", remedy).tocsc()
-    mass = as_symmetric(mass, "mass", remedy).tocsc()
+    labels = common_labels([stiffness, mass])
+    stiffness = as_symmetric(stiffness, "stiffness", remedy, labels).tocsc()
+    mass = as_symmetric(mass, "mass", remedy, labels).tocsc()
     if stiffness.shape != mass.shape:
         raise ValueError(
             f"`stiffness` has shape {stiffness.shape} but `mass` has {mass.shape}. Assemble "

@@ -67,6 +67,12 @@ class NullSpace:
     def is_trivial(self) -> bool:
         return self.n_free == self.embedding.shape[0]
 
+    def n_entries_of_kron(self, other: "NullSpace") -> int:
+        n, m = (int(space.embedding.shape[0]) for space in (self, other))
+        pairs = zip(*((*x.orthogonal, *x.oblique) for x in (self, other)), strict=True)
+        counts = [(int(a.nnz), int(b.nnz)) for a, b in pairs]
+        return n * m + sum(a * m + n * b + a * b for a, b in counts)
+
     def kron(self, other: "NullSpace") -> "NullSpace":
         return NullSpace(
             sparse.kron(self.embedding, other.embedding, format="csr"),
@@ -74,6 +80,16 @@ class NullSpace:
             self.oblique.kron(other.oblique),
             self.log_volume * other.n_free + other.log_volume * self.n_free,
         )
+
+    def reordered(self, order: np.ndarray) -> tuple["NullSpace", np.ndarray]:
+        """With the nodes taken in `order`; and the order which that gives the free ones."""
+        embedding = self.embedding[order]
+        free = embedding.nonzero()[1]
+        orthogonal, oblique = (
+            Projection(left[order], right[:, order])
+            for left, right in (self.orthogonal, self.oblique)
+        )
+        return NullSpace(embedding[:, free], orthogonal, oblique, self.log_volume), free
 
     def field(self, free: TensorVariable) -> TensorVariable:
         """From the values at the free nodes of a pinned field, along the last axis."""

@@ -15,6 +15,17 @@ from pymc_pcn.numerics.sparse_inverse import selected_inverse
 from pymc_pcn.numerics.sparse_pattern import Pattern, TooMuchFill, analyse
 
 FACTORS_HELD = 6  # the prior's and the reference's, at the chain, at a proposal, and being made
+ENTRY_BYTES = 64  # measured at the peak of building and analysing, for each stored entry
+
+
+def require_room(n_nodes: int, n_entries: int) -> None:
+    """Refuse sparse matrices that would not fit, before they are built."""
+    if (needed := ENTRY_BYTES * n_entries) > (limit := memory_limit()):
+        raise MemoryError(
+            f"A sparse precision of {n_nodes:,} nodes is too large: building it would take about "
+            f"{needed / 2**30:,.1f} GiB, and the memory here is {limit / 2**30:,.1f} GiB. Use "
+            "fewer nodes."
+        )
 
 
 class Pencil:
@@ -27,6 +38,10 @@ class Pencil:
 
     def __reduce__(self) -> tuple:
         return Pencil, (self.matrices,)
+
+    @property
+    def n_entries(self) -> int:
+        return sum(int(matrix.nnz) for matrix in self.matrices)
 
     @cached_property
     def _lower(self) -> tuple[np.ndarray, np.ndarray]:
@@ -49,6 +64,9 @@ class Pencil:
             ) from None
         return pattern, pattern.locate(*indices)
 
+    def reordered(self, order: np.ndarray) -> "Pencil":
+        return Pencil([matrix[order][:, order] for matrix in self.matrices])
+
     def require_memory(self) -> None:
         """Refuse a factor that would not fit, without allocating it."""
         _ = self._layout
@@ -57,11 +75,17 @@ class Pencil:
         """It raises LinAlgError if the sum is not positive definite."""
         latest, key = self._latest, weights.tobytes()
         if latest is None or latest[0] != key:
-            pattern, places = self._layout
-            entries = np.zeros(pattern.n_entries)
-            entries[places] = weights @ self._lower[1]
-            self._latest = latest = key, Factor(pattern, entries)
+            self._latest = latest = key, self.shifted_factor(weights)
         return latest[1]
+
+    def shifted_factor(self, weights: np.ndarray, shifts: np.ndarray | None = None) -> Factor:
+        """With `shifts` added to the diagonal. It is not kept."""
+        pattern, places = self._layout
+        entries = np.zeros(pattern.n_entries)
+        entries[places] = weights @ self._lower[1]
+        if shifts is not None:
+            entries[pattern.diagonal] += shifts
+        return Factor(pattern, entries)
 
     def stage(self, weights: np.ndarray, shape: tuple[int, ...]) -> FactorInverse:
         """From white noise to fields with this precision, which fill `shape`."""

@@ -1,5 +1,7 @@
 """Sparse precisions for `GMRF`."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,9 +12,12 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_pcn.bases import checks
 from pymc_pcn.bases.adjacency import as_adjacency, as_symmetric, laplacian
+from pymc_pcn.bases.definiteness import is_never_definite
+from pymc_pcn.bases.edges import MeshScale, typical_edge, warn_if_short
+from pymc_pcn.bases.labels import Labels, common_labels, matching_order, node_labels
 from pymc_pcn.bases.mesh import mesh_matrices
 from pymc_pcn.bases.null_space import NullSpace
-from pymc_pcn.bases.pencil import Pencil
+from pymc_pcn.bases.pencil import Pencil, require_room
 from pymc_pcn.bases.symbolic import is_constant
 from pymc_pcn.bases.whittle import WhittlePencil
 from pymc_pcn.graph.gaussians.gmrf_rv import Lattice
@@ -20,10 +25,19 @@ from pymc_pcn.graph.gaussians.markov import scale_and_weights
 
 Scalar: TypeAlias = float | TensorVariable
 
+NOT_DEFINITE = (
+    "is not positive definite. Check its signs. If it is singular, as a graph's Laplacian is, use "
+    "Besag or RandomWalk, or add a small multiple of the identity."
+)
+
 
 class Precision:
-    def __init__(self, lattice: Lattice, scale: Any, weights: Any = (1.0,)) -> None:
-        self._lattice = lattice
+    _labels: Sequence[Labels] = ()  # for each axis, or empty if none has any
+
+    def __init__(
+        self, lattice: Lattice, scale: Any, weights: Any = (1.0,), labels: Sequence[Labels] = ()
+    ) -> None:
+        self._lattice, self._labels = lattice, labels
         self._parameters = [pt.as_tensor(x).astype("float64") for x in (scale, weights)]
 
     def kron(self, other: Any) -> "Precision":
@@ -35,18 +49,34 @@ class Precision:
         """
         other = as_precision(other)
         (first, (scale, weights)), (second, (factor, others)) = map(parts_of, (self, other))
+        shape, n_entries = (*first.shape, *second.shape), first.null.n_entries_of_kron(second.null)
+        require_room(math.prod(shape), n_entries + first.pencil.n_entries * second.pencil.n_entries)
         matrices = [
             sparse.kron(a, b) for a in first.pencil.matrices for b in second.pencil.matrices
         ]
-        lattice = Lattice(
-            (*first.shape, *second.shape), first.null.kron(second.null), Pencil(matrices)
-        )
-        return Precision(lattice, scale * factor, pt.outer(weights, others).ravel())
+        count = len(second.pencil.matrices)
+        meshes = [*(MeshScale(unit, count * step) for unit, step in first.meshes), *second.meshes]
+        lattice = Lattice(shape, first.null.kron(second.null), Pencil(matrices), meshes)
+        labels = [*labels_of(self), *labels_of(other)]
+        return Precision(lattice, scale * factor, pt.outer(weights, others).ravel(), labels)
 
 
 def parts_of(precision: Precision) -> tuple[Lattice, list[TensorVariable]]:
     """What is fixed, and the scale and weights."""
     return precision._lattice, precision._parameters
+
+
+def labels_of(precision: Precision) -> list[Labels]:
+    return list(precision._labels or [None] * len(precision._lattice.shape))
+
+
+def matched(precision: Precision, coords: Sequence[Labels]) -> Precision:
+    """With each axis in the order of its `coords`, if it has the same labels."""
+    (lattice, (scale, weights)), labels = parts_of(precision), labels_of(precision)
+    for axis, wanted in enumerate(coords):
+        if (order := matching_order(labels[axis], wanted, "precision")) is not None:
+            lattice, labels[axis] = lattice.reordered(axis, order), wanted
+    return Precision(lattice, scale, weights, labels)
 
 
 def as_precision(given: Any) -> Precision:
@@ -60,8 +90,9 @@ def as_precision(given: Any) -> Precision:
             "scalar weights and fixed matrices, or an SPDE, Besag or RandomWalk."
         )
     remedy = "A precision, and each matrix in its sum, must equal its transpose."
+    labels = common_labels([matrix for _, matrix in pairs])
     summands = [
-        (checks.array_or_graph(weight, "weight"), as_symmetric(m, "precision", remedy))
+        (checks.array_or_graph(weight, "weight"), as_symmetric(m, "precision", remedy, labels))
         for weight, m in pairs
     ]
     if len(shapes := {matrix.shape for _, matrix in summands}) > 1:
@@ -69,7 +100,10 @@ def as_precision(given: Any) -> Precision:
             f"The matrices of `precision` have shapes {sorted(shapes)}. Give one size."
         )
     pencil, scale, weights = scale_and_weights(summands)
-    return Precision(Lattice((pencil.size,), NullSpace.none(pencil.size), pencil), scale, weights)
+    if is_never_definite(pencil, weights):
+        raise ValueError(f"The precision {NOT_DEFINITE}")
+    lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil)
+    return Precision(lattice, scale, weights, [labels])
 
 
 def _is_pair(item: Any) -> bool:
@@ -96,11 +130,13 @@ class SPDE(Precision):
         Dimension of the domain: 1, 2 or 3.
     ls, variance
         Lengthscale, with ``κ = sqrt(2ν) / ls``, and variance. Either may be a random variable.
+        Keep `ls` longer than the mesh's edges, or the variance collapses.
     """
 
     def __init__(
         self, stiffness: Any, mass: Any, *, dim: int, ls: Scalar, variance: Scalar = 1.0
     ) -> None:
+        labels = common_labels([stiffness, mass])
         stiffness, mass = mesh_matrices(stiffness, mass)
         if checks.positive_integer(dim, "dim") > 3:
             raise ValueError(
@@ -109,13 +145,17 @@ class SPDE(Precision):
         lumped, spread = mass.sum(axis=1), mass.diagonal() * (mass.sum() / mass.trace())
         # The rows of quadratic elements may sum to zero.
         pencil = WhittlePencil(lumped if np.all(lumped > 0.1 * spread) else spread, stiffness)
-        nu, length = 2 - dim / 2, pt.as_tensor(checks.positive_scalar(ls, "ls"))
-        kappa = np.sqrt(2 * nu) / length
+        nu, length = 2 - dim / 2, checks.positive_scalar(ls, "ls")
+        edge = typical_edge(stiffness, mass, dim)
+        if is_constant(length):
+            warn_if_short(length, edge)
+        kappa = np.sqrt(2 * nu) / pt.as_tensor(length)
         # A lengthscale that is not positive gives a scale of NaN, and so no density.
         scale = pt.sqrt(checks.positive_scalar(variance, "variance")) * pt.exp(nu * pt.log(kappa))
         scale *= np.sqrt((4 * np.pi) ** (dim / 2) / special.gamma(nu))
-        lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil)
-        super().__init__(lattice, scale, pt.stack([kappa**4, kappa**2, 1.0]))
+        meshes = [MeshScale(np.sqrt(8 * nu) / edge)]
+        lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil, meshes)
+        super().__init__(lattice, scale, pt.stack([kappa**4, kappa**2, 1.0]), [labels])
 
 
 class Besag(Precision):
@@ -128,18 +168,20 @@ class Besag(Precision):
     ----------
     W
         The symmetric adjacency matrix: sparse, dense or a DataFrame, of Booleans or weights.
+        A DataFrame's labels are matched to the coordinates of the field's `dims`.
     sigma
         The geometric mean of the areas' standard deviations. It may be a random variable.
     """
 
     def __init__(self, W: Any, sigma: Scalar) -> None:
         adjacency = as_adjacency(W)
-        labels = connected_components(adjacency, directed=False)[1]
-        counts = np.bincount(labels)[labels]
+        parts = connected_components(adjacency, directed=False)[1]
+        counts = np.bincount(parts)[parts]
         null = np.where(counts > 1, counts**-0.5, 0)[:, None]
         matrix = laplacian(adjacency) + sparse.diags_array(1.0 * (counts == 1))
-        lattice, scale = _intrinsic(matrix, labels, null)
-        super().__init__(lattice, scale * checks.positive_scalar(sigma, "sigma"))
+        lattice, scale = _intrinsic(matrix, parts, null)
+        scale *= checks.positive_scalar(sigma, "sigma")
+        super().__init__(lattice, scale, labels=[node_labels(W)])
 
 
 class RandomWalk(Precision):
@@ -167,6 +209,7 @@ class RandomWalk(Precision):
             raise ValueError(
                 f"`n` is {n}, but a walk of order {order} needs more points than that."
             )
+        require_room(n, int(n) * (5 * int(order) + 2))  # the band, and the null space's matrices
         differences = sparse.eye_array(n, format="csr")
         for _ in range(order):
             ahead = differences[np.roll(np.arange(n), -1)] if cyclic else differences[1:]
@@ -177,13 +220,13 @@ class RandomWalk(Precision):
         super().__init__(lattice, scale * checks.positive_scalar(sigma, "sigma"))
 
 
-def _intrinsic(matrix: Any, labels: np.ndarray, null: np.ndarray) -> tuple[Lattice, float]:
+def _intrinsic(matrix: Any, parts: np.ndarray, null: np.ndarray) -> tuple[Lattice, float]:
     """With the scale that makes the typical variance 1 on each part of the graph.
 
     The columns of `null`, on each part alone, are orthonormal or zero, and span the null space.
     """
-    (n, rank), firsts = null.shape, np.unique(labels, return_index=True)[1]
-    columns = (labels[:, None] * rank + np.arange(rank)).ravel()
+    (n, rank), firsts = null.shape, np.unique(parts, return_index=True)[1]
+    columns = (parts[:, None] * rank + np.arange(rank)).ravel()
     vectors = sparse.csc_array((null.ravel(), (np.repeat(np.arange(n), rank), columns)))
     pins = (firsts[:, None] + np.arange(rank)).ravel()
     is_held = null[firsts].ravel() != 0
@@ -194,11 +237,11 @@ def _intrinsic(matrix: Any, labels: np.ndarray, null: np.ndarray) -> tuple[Latti
     factor = pencil.factor(one)
     spread = embedding @ factor.solve(factor.solve_transposed(null.T @ embedding)).T
     inner = np.zeros((firsts.size, rank, rank))
-    np.add.at(inner, labels, null[:, :, None] * spread[:, None, :])
+    np.add.at(inner, parts, null[:, :, None] * spread[:, None, :])
     variances = embedding @ pencil.variances(one) - 2 * np.sum(null * spread, axis=1)
-    variances += np.einsum("ia,iab,ib->i", null, inner[labels], null)
-    typical = np.exp(np.bincount(labels, np.log(variances)) / np.bincount(labels))
+    variances += np.einsum("ia,iab,ib->i", null, inner[parts], null)
+    typical = np.exp(np.bincount(parts, np.log(variances)) / np.bincount(parts))
     if firsts.size > 1:
-        ratios = sparse.diags_array((typical[labels] / typical[0]) @ embedding)
+        ratios = sparse.diags_array((typical[parts] / typical[0]) @ embedding)
         pencil = Pencil([ratios @ pencil.matrices[0]])
     return Lattice((n,), space, pencil), typical[0] ** -0.5
