@@ -24,7 +24,11 @@ RESULTS = "BENCHMARK_RESULTS"  # names a folder that keeps finished measurements
 
 
 def isolated(
-    function: Callable[..., Result], *arguments: Any, cold: bool = False, one_core: bool = True
+    function: Callable[..., Result],
+    *arguments: Any,
+    cold: bool = False,
+    one_core: bool = True,
+    timeout: float | None = None,
 ) -> Result:
     """Call `function` in a new process. A `cold` one starts with an empty PyTensor cache."""
     call = json.dumps([function.__module__, function.__name__, arguments])
@@ -41,7 +45,9 @@ def isolated(
             cache = stack.enter_context(tempfile.TemporaryDirectory())
             environment["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
         command = [sys.executable, "-m", __name__, call]
-        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+        done = subprocess.run(
+            command, env=environment, stdout=subprocess.PIPE, check=True, timeout=timeout
+        )
     result = json.loads(done.stdout.splitlines()[-1])
     if kept is not None:
         kept.write_text(json.dumps(result))

@@ -2,17 +2,17 @@
 
     python -m examples.scoreboard --data DIR [--tables NAME ...] [--only MODEL ...]
 
-It takes nearly three hours, most of it nutpie's, and the machine should be otherwise idle.
+It takes hours, most of all while peers.json fills, and the machine should be otherwise idle.
 """
 
 import argparse
 import json
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from subprocess import TimeoutExpired
 
-import numpy as np
-
-from examples.benchmarks.__main__ import replace_section
 from examples.benchmarks.measure import RESULTS, Result, isolated, number, table
 from examples.scoreboard import (
     headline,
@@ -20,6 +20,9 @@ from examples.scoreboard import (
     many,
     markov,
     measure,
+    page,
+    peer,
+    score,
     solver_table,
     unsuited,
 )
@@ -29,8 +32,9 @@ TABLES["unsuited"] = unsuited.MODELS
 MODELS = {model.__name__: table for table, models in TABLES.items() for model in models}
 SECTIONS = [*TABLES, "solvers"]
 PEER_MODELS = {"new_york_besag": "new_york"}  # the same posterior, as suits NUTS better
-HEADER = ["Model", "`auto()`", "Score", "After tuning", "nutpie", "Score", "After tuning"]
-HEADER += ["Ratio", "Gap"]
+HEADER = ["Model", "`auto()`, seconds", "Run", "After tuning", "nutpie, seconds", "Run"]
+HEADER += ["After tuning", "Gain", "Gap"]
+NUTS_HEADER = ["Model", "Choice", "`auto()`", "ESS/s", "PyMC's NUTS", "ESS/s", "Ratio"]
 
 
 def published(name: str, data: Path) -> Result | None:
@@ -41,63 +45,60 @@ def published(name: str, data: Path) -> Result | None:
     return {key: dict(zip(given["names"], given[c], strict=True)) for key, c in columns.items()}
 
 
-def rate(run: Result) -> float:
-    """ESS/s whether or not it converged."""
-    return run["ess"] / run["seconds"] if "ess" in run else 0.0
+def outcome(run: Result) -> str:
+    doubt = "" if run["rhat"] < score.MOST_RHAT else f", R-hat {run['rhat']:.2f}"
+    return number(run["ess"]) + doubt
 
 
 def cells(run: Result) -> list:
-    if "ess" not in run:
-        return [f"cut at {run['seconds']:.0f} s, {run['progress']:.0%} done", "0", ""]
-    doubt = f", R-hat {run['rhat']:.2f}" if run["rhat"] > measure.MOST_RHAT else ""
-    summary = f"{run['seconds']:.0f} s → {number(run['ess'])}{doubt}"
-    return [summary, measure.score(run), run["ess"] / run["after_tuning"]]
+    kind = f"{run['adaptation']}: " if "adaptation" in run else ""
+    summary = kind + (f"{run['draws']:,} draws → {outcome(run)}" if "ess" in run else "cut")
+    if not score.is_reached(run):
+        return [f"> {number(run['seconds'])}", summary, ""]
+    return [run["seconds"], summary, run["ess"] / run["after_tuning"]]
 
 
-def beside_nuts(name: str, data: Path) -> list:
+def beside_nutpie(name: str, data: Path, limit: float, call: Callable[..., Result]) -> list:
+    own, other = (f"{MODELS[name]}.{each}" for each in (name, PEER_MODELS.get(name, name)))
+    call(measure.fill_caches, own, str(data), limit)
+    ours = score.lengthen(
+        lambda draws: call(measure.ours, own, str(data), draws, limit), measure.DRAWS, limit
+    )
+    peers = peer.runs(other, str(data), limit, call)
+    truths = [*filter(score.is_reached, peers), *filter(None, [published(name, data)])]
+    gaps = [score.largest_gap(ours, truth) for truth in truths if ours.get("means")]
+    best = score.better(peers)
+    return [*cells(ours), *cells(best), score.gain(ours, best), max(gaps, default="")]
+
+
+def beside_nuts(name: str, data: Path, limit: float, call: Callable[..., Result]) -> list:
     key = f"unsuited.{name}", str(data)
-    ours, nuts = (isolated(measure.median_run, *key, is_auto) for is_auto in (True, False))
-    summaries = [cell for run in (ours, nuts) for cell in (cells(run)[0], rate(run))]
-    return [f"`{name}`", f"`{ours['step']}`", *summaries, rate(ours) / rate(nuts)]
-
-
-def report(name: str, models: list[str], data: Path, limit: float) -> str:
-    if name == "solvers":
-        return solver_table.report(data)
-    if name == "unsuited":
-        header = ["Model", "Choice", "`auto()`", "ESS/s", "PyMC's NUTS", "ESS/s", "Ratio"]
-        return table(header, [beside_nuts(model, data) for model in models])
-    return table(HEADER, [row(model, data, limit) for model in models])
-
-
-def row(name: str, data: Path, limit: float) -> list:
-    key, other = (
-        (f"{MODELS[name]}.{own}", str(data)) for own in (name, PEER_MODELS.get(name, name))
+    runs = [call(measure.median_run, *key, is_auto) for is_auto in (True, False)]
+    ours, nuts = (
+        [f"{run['seconds']:.0f} s → {outcome(run)}", run["ess"] / run["seconds"]] for run in runs
     )
-    isolated(measure.ours, *key, 10)  # these two fill the caches
-    isolated(measure.peer, *other, "diag", 0)
-    ours, peers = (
-        isolated(measure.ours, *key),
-        {"diag": isolated(measure.peer, *other, "diag", limit)},
-    )
-    # After so long, even independent draws would not beat the first.
-    useful = measure.CHAINS * measure.DRAWS / max(rate(peers["diag"]), 1e-9)
-    peers["low_rank"] = isolated(measure.peer, *other, "low_rank", limit, min(useful, 2 * limit))
-    kind, peer = max(peers.items(), key=lambda item: rate(item[1]))
-    truths = [run for run in peers.values() if run.get("rhat", np.inf) <= measure.MOST_RHAT]
-    truths += filter(None, [published(name, data)])
-    gaps = [measure.largest_gap(ours, truth) for truth in truths if ours["means"]]
-    ratio = measure.score(ours) / rate(peer) if rate(peer) else ""
-    summary, *rates = cells(peer)
-    return [f"`{name}`", *cells(ours), f"{kind}: {summary}", *rates, ratio, max(gaps, default="")]
+    has_converged = all(run["rhat"] < score.MOST_RHAT for run in runs)
+    return [f"`{runs[0]['step']}`", *ours, *nuts, ours[1] / nuts[1] if has_converged else ""]
+
+
+def layout(section: str) -> tuple[list[str], Callable[..., list]]:
+    return (NUTS_HEADER, beside_nuts) if section == "unsuited" else (HEADER, beside_nutpie)
+
+
+def row(name: str, data: Path, limit: float, call: Callable[..., Result]) -> list:
+    header, compare = layout(MODELS[name])
+    try:
+        return [f"`{name}`", *compare(name, data, limit, call)]
+    except TimeoutExpired:
+        return [f"`{name}`", "a run hung", *[""] * (len(header) - 2)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, metavar="DIR", required=True)
     parser.add_argument("--tables", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--only", nargs="+", choices=MODELS, help="print these rows, write nothing")
-    parser.add_argument("--limit", type=float, default=300, help="seconds that a peer may take")
+    parser.add_argument("--only", nargs="+", choices=MODELS, help="print these rows; edit no page")
+    parser.add_argument("--limit", type=float, default=900, help="CPU seconds that a run may take")
     parser.add_argument("--resume", type=Path, metavar="DIR", help="keep and reuse results here")
     args = parser.parse_args()
     if not (args.data / "radon_mn.json").is_file():
@@ -105,12 +106,16 @@ def main() -> None:
     if args.resume:
         args.resume.mkdir(parents=True, exist_ok=True)
         os.environ[RESULTS] = str(args.resume)
+    # A run checks its limit between draws, and one process may make several runs.
+    call = partial(isolated, timeout=3600 + 5 * args.limit)
+    measured = partial(row, data=args.data, limit=args.limit, call=call)
     for model in args.only or ():
-        print(report(MODELS[model], [model], args.data, args.limit), flush=True)
+        print(table(layout(MODELS[model])[0], [measured(model)]), flush=True)
     for name in () if args.only else args.tables:
-        text = report(name, [m.__name__ for m in TABLES.get(name, ())], args.data, args.limit)
-        print(text, flush=True)
-        replace_section(Path(__file__).parents[2] / "docs" / "scoreboard.md", name, text)
+        if name == "solvers":
+            page.write(name, solver_table.HEADER, solver_table.rows(args.data, call), n_names=3)
+        else:
+            page.write(name, layout(name)[0], (measured(m.__name__) for m in TABLES[name]))
         if name in headline.TITLES:
             headline.main()
 

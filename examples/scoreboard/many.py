@@ -20,7 +20,7 @@ def relevance(data: Path) -> None:
 
 
 def three_outputs(data: Path) -> None:
-    """`W` is known only up to a rotation, so the covariance `g` of the outputs is judged."""
+    """`W` is known only up to a rotation, unlike the covariance `g` of the outputs."""
     rng, times = np.random.default_rng(6), np.linspace(0, 10, 40)
     loadings = rng.normal(0, 0.7, (3, 2))
     mixing = np.linalg.cholesky(loadings @ loadings.T + 0.1 * np.eye(3))

@@ -1,5 +1,6 @@
 """The solvers' table: ESS for 1,000 solves after tuning, by us and by tinyDA."""
 
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import arviz as az
@@ -8,11 +9,14 @@ import pymc as pm
 import xarray as xr
 
 import pymc_pcn as pcn
-from examples.benchmarks.measure import Result, isolated, table
+from examples.benchmarks.measure import Result, number
 from examples.scoreboard import solvers
+from examples.scoreboard.score import MOST_RHAT
 
 CHAINS = 2
 SUBCHAIN = 20  # of tinyDA
+HEADER = ["Model", "Sampler", "`coarse`", "Median", "Worst", "R-hat", "Tuning", "Solves"]
+HEADER += ["Coarse for each"]
 # The model, the step, what `coarse` is, and a chain's solves in tuning and, roughly, after it.
 ROWS = [
     ("sharp_flow", "PCN_MV", None, 4000, 16_000),
@@ -94,15 +98,14 @@ def tiny_da(name: str, data: str, budget: int, n_solves: int) -> Result:
     return judged(np.array(fields), spent["fine"], spent["coarse"])
 
 
-def report(data: Path) -> str:
-    rows = []
+def rows(data: Path, call: Callable[..., Result]) -> Iterator[list]:
+    """`call` runs a function in a new process."""
     for name, sampler, coarse, *counts in ROWS:
         if sampler == "tinyDA":
-            run = isolated(tiny_da, name, str(data), *counts)
+            run = call(tiny_da, name, str(data), *counts)
         else:
-            run = isolated(ours, name, str(data), sampler, coarse, *counts)
+            run = call(ours, name, str(data), sampler, coarse, *counts)
         cheap = {None: "", "learn": '`"learn"`', "solver": "half resolution"}[coarse]
-        figures = [run["median"], run["worst"], run["rhat"], counts[0], run["solves"] / CHAINS]
-        rows.append([f"`{name}`", f"`{sampler}`", cheap, *figures, run["coarse"] or ""])
-    header = ["Model", "Sampler", "`coarse`", "Median", "Worst", "R-hat", "Tuning", "Solves"]
-    return table([*header, "Coarse for each"], rows)
+        rhat = number(run["rhat"]) + ("" if run["rhat"] < MOST_RHAT else ", not converged")
+        figures = [run["median"], run["worst"], rhat, counts[0], run["solves"] / CHAINS]
+        yield [f"`{name}`", f"`{sampler}`", cheap, *figures, run["coarse"] or ""]
