@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_pcn.bases.edges import MIN_RANGE_IN_EDGES
 from pymc_pcn.diagnostics.extract import Stats
 from pymc_pcn.diagnostics.finding import Finding, chains
 
 HARMFUL_ERROR = 2.0  # in units of the noise: by then, most independent proposals are rejected
+SHORT_SHARE = 0.05  # of the draws; fewer with too short a range are only a tail
 
 
 def biased_draws(n_misread: np.ndarray) -> Iterator[Finding]:
@@ -21,6 +23,19 @@ def biased_draws(n_misread: np.ndarray) -> Iterator[Finding]:
             "biased.",
             f"Drop them with idata.isel(draw=slice({first}, None)), or sample again with a longer "
             "`tune`, in which the step is more likely to meet the fault.",
+        )
+
+
+def coarse_mesh(range_in_edges: np.ndarray) -> Iterator[Finding]:
+    ranges = range_in_edges[np.isfinite(range_in_edges)]
+    is_short = ranges < MIN_RANGE_IN_EDGES * (1 - 1e-9)
+    if is_short.sum() > SHORT_SHARE * ranges.size:
+        yield Finding(
+            "coarse_mesh",
+            f"In {is_short.mean():.0%} of the draws, the range of an SPDE, twice its `ls`, is "
+            f"under {MIN_RANGE_IN_EDGES:g} edges of its mesh, and down to {ranges.min():.2g}. "
+            "There the field's variance falls away from `variance`, which biases the fit.",
+            "Refine the mesh, or give `ls` a prior that keeps it above the length of an edge.",
         )
 
 
@@ -98,4 +113,4 @@ def unpredictable_solver(stats: Stats) -> Iterator[Finding]:
 
 
 #: Checks of one sample stat each, shaped (chain, draw), that not every step reports.
-BY_STAT = {"n_misread": biased_draws, "diverging": divergences}
+BY_STAT = {"n_misread": biased_draws, "range_in_edges": coarse_mesh, "diverging": divergences}

@@ -16,6 +16,7 @@ from pymc_pcn.graph.functions import PotentialFunctions
 from pymc_pcn.graph.hyper_gradient import HyperGradient
 from pymc_pcn.graph.misfit import Misfit
 from pymc_pcn.graph.partition import Partition
+from pymc_pcn.graph.resolution import shortest_range
 from pymc_pcn.graph.target import GraphContext, Target
 from pymc_pcn.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Infeasible
@@ -63,6 +64,7 @@ class ModelReader:
         for_numba = not (target.field_inputs and options.fits_quadratic)
         self.functions = PotentialFunctions(target.graph, with_gradient, for_numba, compile_kwargs)
         self.misfit = Misfit(model, target.density.terms) if target.graph.calls_python else None
+        self.shortest_range = shortest_range(model, target.input_names)
         self._hyper_gradient = self._for_paths(model) if options.fits_quadratic else None
         if options.fits_quadratic and options.reference is None and not target.field_inputs:
             own = zip(target.spans, target.gaussians, strict=True)

@@ -1,10 +1,14 @@
 """Whether the meshes of a model are fine enough for its fields."""
 
+from collections.abc import Callable, Collection
+
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_pcn.graph.evaluator import Evaluator, Point
 from pymc_pcn.graph.gaussians.gmrf_rv import GMRFRV
+from pymc_pcn.graph.traversal import names_under
 
 
 def ranges_in_edges(model: pm.Model) -> list[TensorVariable]:
@@ -21,3 +25,18 @@ def ranges_in_edges(model: pm.Model) -> list[TensorVariable]:
                 powers = weights.reshape((-1, 3, stride)).sum(axis=(0, 2))
                 ranges.append(unit_range * pt.sqrt(powers[2] / powers[1]))
     return ranges
+
+
+def shortest_range(model: pm.Model, names: Collection[str]) -> Callable[[Point], float] | None:
+    """The least of those that the variables so named decide, as a function. None if none is."""
+    graphs = model.replace_rvs_by_values(ranges_in_edges(model))
+    graphs = [graph for graph in graphs if names_under([graph], model.value_vars) <= set(names)]
+    if not graphs:
+        return None
+    evaluator = Evaluator(graphs)
+
+    def shortest(point: Point) -> float:
+        values = evaluator(point)
+        return float(min(evaluator.read(values, graph) for graph in graphs))
+
+    return shortest

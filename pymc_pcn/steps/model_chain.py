@@ -147,6 +147,8 @@ class ModelChain:
         before, self.n_tuned = self.n_tuned, self.n_tuned + is_tuning * len(coeffs)
         stats["n_evals"][0] += self.auditor.review(self.values, self.engine, before, self.n_tuned)
         stats["n_misread"] = np.full(len(coeffs), self.n_misread)
+        if self.reader.shortest_range is not None:
+            stats["range_in_edges"] = np.full(len(coeffs), self.reader.shortest_range(self.values))
         block = self.target.colour(self.context.compression.expand(coeffs, rng), self.context)
         if self.reader.misfit is not None:
             point = {**self.reader.point, **self.values, **{n: x[0, ...] for n, x in block.items()}}

@@ -87,9 +87,11 @@ class FunctionSpaceStep(StepBase):
         self._saved: dict[str, Any] | None = None
         # Now, so that errors are prompt and forked workers inherit the compiled code.
         self._announce(chain := self._new_chain())
-        if chain.engine.posterior.is_expensive:
-            stats = self.stats_dtypes_shapes = self.stats_dtypes_shapes | SOLVER_STATS
-            self.stats_dtypes = [{name: dtype for name, (dtype, _) in stats.items()}]
+        further = dict(SOLVER_STATS) if chain.engine.posterior.is_expensive else {}
+        if chain.reader.shortest_range is not None:
+            further["range_in_edges"] = np.float64, []
+        stats = self.stats_dtypes_shapes = self.stats_dtypes_shapes | further
+        self.stats_dtypes = [{name: dtype for name, (dtype, _) in stats.items()}]
 
     def _options_of(
         self, beta: float | None, target: float | None, *others: Any, tuning_solves: int | None

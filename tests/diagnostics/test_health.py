@@ -1,5 +1,6 @@
 """Each finding comes from a real run that has the fault, or has been given it."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -7,10 +8,12 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from scipy import sparse
 from scipy.signal import lfilter
 
 import pymc_pcn as pcn
 from pymc_pcn.compat import step_methods
+from pymc_pcn.graph.audit import Auditor, Misread
 from tests.runs.support import INTERPRETED, QUIET, zarr_trace
 
 X = np.linspace(0, 1, 30)
@@ -134,8 +137,63 @@ def test_errors_say_what_to_pass(healthy):
         pcn.health(healthy.posterior["f"])
     with pytest.raises(ValueError, match="Select with lists"):
         pcn.health(healthy.sel(chain=0))
-    with pytest.raises(ValueError, match="no sample stats from a pymc_pcn step"):
-        pcn.health(run(regression(), pm.Metropolis, draws=2, tune=0))
+
+
+@pytest.mark.filterwarnings("ignore:.*left to PyMC")
+def test_a_run_that_auto_left_to_nuts_gets_a_report():
+    with pm.Model() as model:
+        pm.Binomial("y", 10, pm.Beta("p", 2, 2), observed=3)
+    idata = run(model, pcn.auto, draws=150, tune=100)
+    report = pcn.health(idata)
+    assert not report.findings and "no pymc_pcn step" in report.not_checked[0]
+    assert kinds(changed(idata, {"diverging": np.eye(2, 150, dtype=bool)})) == ["divergences"]
+
+
+def test_slow_mixing_is_found_under_any_other_step():
+    idata = run(regression(), pm.Metropolis, draws=100, tune=0, scaling=0.01, blocked=True)
+    assert kinds(idata) == ["slow_mixing"]
+
+
+@pytest.mark.filterwarnings("ignore:.*short for this mesh")
+@pytest.mark.parametrize(
+    ("ls", "expected"), [(0.01, ["coarse_mesh"]), (-4.0, ["coarse_mesh"]), (5.0, [])]
+)
+def test_a_range_that_is_short_for_its_mesh(ls, expected):
+    """A negative number stands for the mean of the log of an unknown lengthscale."""
+    differences = sparse.csr_array(np.diff(np.eye(20), axis=0))
+    with pm.Model() as model:
+        ls = ls if ls > 0 else pm.LogNormal("ls", ls, 0.2)
+        prior = pcn.SPDE(differences.T @ differences, sparse.eye_array(20), dim=1, ls=ls)
+        pm.Normal("y", pcn.GMRF("x", prior), 1.0, observed=Y[:20])
+    assert kinds(run(model, draws=200, tune=60)) == expected
+
+
+@pytest.mark.parametrize("fails_at", [30, 450])
+def test_an_audit_that_fails_after_tuning_shows_in_the_result(fails_at, monkeypatch):
+    review, counts = Auditor.review, itertools.count()
+
+    def review_or_fail(self, values, chain, before, after):
+        if before == after and next(counts) == fails_at // 10:
+            raise Misread("the densities differ")
+        return review(self, values, chain, before, after)
+
+    monkeypatch.setattr(Auditor, "review", review_or_fail)
+    monkeypatch.setattr(
+        "pymc_pcn.engine.chain.Chain._batch", lambda self: 1 + 9 * (not self.state.tuner)
+    )
+    idata = run(regression(), tune=60)
+    chain, draw = divmod(fails_at, 300)
+    np.testing.assert_array_equal(idata.sample_stats["n_misread"][chain], np.arange(300) >= draw)
+    [finding] = pcn.health(idata).findings
+    assert finding.kind == "biased_draws" and finding.problem.startswith(f"Chain {chain} ")
+    assert f"slice({draw}, None)" in finding.remedy
+    assert not kinds(idata.isel(draw=slice(draw, None)))
+
+
+def test_a_step_size_at_the_level_of_rounding_asks_for_other_units(healthy):
+    beta = healthy.sample_stats["beta"].values * [[1], [1e-10]]
+    [finding] = pcn.health(changed(healthy, {"beta": beta})).findings
+    assert "Centre and scale" in finding.remedy
 
 
 def changed(idata, stats=None, **variables):

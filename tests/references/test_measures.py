@@ -1,5 +1,7 @@
 """Every reference, against dense linear algebra and under every kernel."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -132,3 +134,20 @@ def test_a_factorisation_that_fails_still_gives_a_reference(name):
     field_map = dense_map(np.full((6, 5), 1e12), np.zeros(6))
     reference = choice.reference_of(Quadratic(*np.ones((3, 6)), 0.0, name), field_map)
     assert np.isfinite([reference.log_determinant, *reference.colour(np.ones(5))]).all()
+
+
+@KINDS
+@pytest.mark.parametrize("change", ["root", "threshold", "weight", "term"])
+def test_a_cached_value_equals_a_fresh_one(kind, change):
+    rng = np.random.default_rng(0)
+    first = second = effects(rng, 16)
+    quadratic = Quadratic(*rng.normal(size=(2, 16)), rng.uniform(0.5, 2, 16), 0.0)
+    changes = {"root": 2 * quadratic.root, "threshold": 3.0, "weight": 2.0}
+    if change == "term":
+        terms = [Term(slice(0, 8), 1.0, (), slice(start, start + 8)) for start in (0, 8)]
+        first, second = (FieldMap([term], 8, np.zeros(16)) for term in terms)
+    kind.of(quadratic, first)
+    copy = replace(quadratic, **{key: changes[key] for key in changes.keys() & {change}})
+    cached, fresh = kind.of(copy, second), kind.of(replace(copy, _cache={}), second)
+    assert cached.log_determinant == pytest.approx(fresh.log_determinant)
+    np.testing.assert_allclose(cached.mean, fresh.mean, atol=1e-10)

@@ -62,6 +62,39 @@ def test_with_an_unknown_scale_and_shape():
     check(Case(model, dict(zip(["nu", "s"], moments, strict=True))), pcn.auto, draws=4000)
 
 
+def tail_share(idata, name, beyond, expected):
+    """Within Monte Carlo error, of a chain that mixes in those tails."""
+    is_far = np.abs(harness.table(idata, name)) > beyond
+    share, error, size = harness.mean_and_error(is_far.mean(axis=2, keepdims=True))
+    assert size > 200 and abs(share - expected) < 4 * error
+
+
+@pytest.mark.parametrize("kind", [pcn.InfHMC, pcn.PCN_MV])
+def test_tails_that_no_data_cut_are_reached(kind):
+    with pm.Model() as model:
+        b, t = pm.Cauchy("b", 0, 1, shape=2), pm.StudentT("t", nu=1.5, mu=0, sigma=10, shape=3)
+        pm.Normal("y", pm.Cauchy("known", 0, 1) + 1e-9 * (b.sum() + t.sum()), 0.1, observed=2.0)
+    idata = harness.sample(model, kind(model=model, substeps=2, **PYTHON_ROUTE), 3000, 110)
+    tail_share(idata, "b", 50, 2 * stats.cauchy.sf(50))
+    tail_share(idata, "t", 250, 2 * stats.t.sf(25, 1.5))
+
+
+def test_so_is_the_tail_of_a_solvers_input():
+    with pm.Model() as model:
+        pm.Normal("y", pcn.black_box(np.tanh, ())(pm.Cauchy("b", 0, 1)), 1.0, observed=1.0)
+    idata = harness.sample(model, pcn.PCN_MV(model=model, substeps=1), 3000, 110)
+    grid = stats.cauchy.ppf(np.linspace(0, 1, 20002)[1:-1])
+    weights = stats.norm.pdf(np.tanh(grid), 1.0)
+    tail_share(idata, "b", 50, weights @ (np.abs(grid) > 50) / weights.sum())
+
+
+def test_coefficients_that_the_data_hold_cost_no_jumps():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Cauchy("b", 0, 1, shape=4), 0.05, observed=np.arange(4))
+    idata = harness.sample(model, pcn.PCN_MV(model=model, substeps=1, **PYTHON_ROUTE), 20, 110)
+    assert (idata.sample_stats["n_evals"] == 1).all()
+
+
 def test_what_joins_the_block():
     x = np.linspace(0, 1, 15)[:, None]
     with pm.Model():
