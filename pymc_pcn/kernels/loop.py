@@ -1,11 +1,9 @@
 """The Metropolis–Hastings loop around a kernel, run by Python or compiled by Numba."""
 
-import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from functools import cache
-from pathlib import Path
 
 import numba
 import numpy as np
@@ -61,7 +59,7 @@ class Draws:
 
 
 @cache
-def python_loop(propose: Propose, version: str = "") -> Callable[..., bool]:
+def python_loop(propose: Propose) -> Callable[..., bool]:
     def loop(
         here: State,
         there: State,
@@ -73,7 +71,6 @@ def python_loop(propose: Propose, version: str = "") -> Callable[..., bool]:
         record: tuple,
     ) -> bool:
         """Make the transitions numbered from `first`; say whether the chain ends in `there`."""
-        _ = version  # Numba keys its cache by closure variables
         noise, uniforms, betas, n_kicks, widths = moves
         lifted, potentials, byproducts, tallies = record
         swapped = False
@@ -110,11 +107,8 @@ def compiled_loop(propose: Propose) -> Callable[..., bool]:
     geometry, potential = types.NamedTuple(parts, Geometry), types.FunctionType(POTENTIAL_SIGNATURE)
     record, count = types.Tuple([matrix, vector, matrix, matrix]), numba.int64
     signature = numba.boolean(state, state, moves, geometry, potential, count, count, record)
-    # Numba notices edits to this file only, not to what the loop calls.
-    folders = [Path(__file__).parents[1] / name for name in ("kernels", "numerics", "references")]
-    sources = b"".join(path.read_bytes() for f in folders for path in sorted(f.glob("*.py")))
-    loop = python_loop(propose, hashlib.sha256(sources).hexdigest())
-    if not propose.__module__.startswith(f"{__package__}."):  # the hash does not cover it
+    loop = python_loop(propose)
+    if not propose.__module__.startswith(f"{__package__}."):  # the cache would miss edits to it
         return numba.njit(signature, error_model="numpy")(loop)
     loop.__qualname__ = propose.__module__  # names the cache's files: kernels must not share them
     return compile_cached(loop, signature, **NO_REFERENCE_COUNTS)
