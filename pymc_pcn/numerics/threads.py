@@ -3,11 +3,25 @@
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own copy of OpenBLAS, so that it is found)
 from threadpoolctl import ThreadpoolController, threadpool_limits
+
+
+@cache
+def _no_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(internal_api=[])
+
+
+def _borrowed_control() -> AbstractContextManager:
+    """A block in which to change a limit, after which other Python threads may change it again.
+
+    From threadpoolctl 3.8, a thread that sets OpenBLAS's limit controls it, and all others are
+    ignored, until that thread leaves its outermost `with` block of limits. This one is empty.
+    """
+    return _no_libraries().limit()
 
 
 class _BlasThreads:
@@ -35,9 +49,10 @@ class _BlasThreads:
                 return
             if not was_held:
                 self._original = [library.get_num_threads() for library in self._libraries]
-            for library, count in zip(self._libraries, self._original, strict=True):
-                if count > 1:
-                    library.set_num_threads(count if was_held else 1)
+            with _borrowed_control():
+                for library, count in zip(self._libraries, self._original, strict=True):
+                    if count > 1:
+                        library.set_num_threads(count if was_held else 1)
 
     @contextmanager
     def _changed(self, change: int) -> Iterator[None]:
@@ -67,12 +82,12 @@ def limited_blas(threads: int | None) -> Iterator[None]:
     if threads is None:
         yield
         return
-    with _limiters_lock:
+    with _limiters_lock, _borrowed_control():
         _limiters.append(_limiters[0] if _limiters else threadpool_limits(threads, "blas"))
     try:
         yield
     finally:
-        with _limiters_lock:
+        with _limiters_lock, _borrowed_control():
             limiter = _limiters.pop()
             if not _limiters:
                 limiter.restore_original_limits()
