@@ -1,7 +1,9 @@
 """Judge every variable of a posterior by its R-hat and its bulk and tail ESS."""
 
+import inspect
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +15,8 @@ ESS_PER_CHAIN = 50
 MAX_VALUES = 2**21
 #: ArviZ takes milliseconds for each element, so it sees only the first and this many others.
 N_SUSPECTS = 24
+#: The quantiles of the tail ESS. Left out, ArviZ 1 would take them from the user's settings.
+TAILS = (0.05, 0.95)
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,7 @@ def _varies(draws: np.ndarray) -> np.ndarray:
 
 def _slowest(draws: np.ndarray) -> np.ndarray:
     """The elements whose share of draws in a tail, or in a half, varies most between stretches."""
-    low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=(0, 1))
+    low, high, middle = np.quantile(draws, [*TAILS, 0.5], axis=(0, 1))
     scores = []
     for side in (draws <= low, draws <= middle, draws >= high):
         shares = np.vstack([part.mean(axis=1) for part in np.array_split(side, 8, axis=1)])
@@ -92,7 +96,7 @@ def _slowest(draws: np.ndarray) -> np.ndarray:
 
 
 def _ess(draws: np.ndarray) -> np.ndarray:
-    return np.fmin(_by_arviz("ess", "bulk", draws), _by_arviz("ess", "tail", draws))
+    return np.fmin(_by_arviz("ess", "bulk", draws), _by_arviz("ess", "tail", draws, prob=TAILS))
 
 
 def _rhat(draws: np.ndarray) -> np.ndarray:
@@ -102,9 +106,12 @@ def _rhat(draws: np.ndarray) -> np.ndarray:
     return np.fmax(_by_arviz("rhat", "z_scale", draws), _by_arviz("rhat", "folded", draws))
 
 
-def _by_arviz(function: str, method: str, draws: np.ndarray) -> np.ndarray:
+def _by_arviz(function: str, method: str, draws: np.ndarray, **options: Any) -> np.ndarray:
     import arviz as az
 
+    compute = getattr(az, function)
+    if "sample_dims" in inspect.signature(compute).parameters:  # a setting too, from ArviZ 1
+        options["sample_dims"] = list(SAMPLE_DIMS)
     dataset = xr.Dataset({"x": ((*SAMPLE_DIMS, "element"), draws)})
     with np.errstate(divide="ignore", invalid="ignore"):
-        return getattr(az, function)(dataset, method=method)["x"].to_numpy()
+        return compute(dataset, method=method, **options)["x"].to_numpy()
