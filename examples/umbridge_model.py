@@ -10,7 +10,9 @@ of your own, give its URL and name to `RemoteModel`.
 """
 
 import argparse
+import json
 import multiprocessing
+import re
 import socket
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +22,7 @@ from unittest import mock
 
 import numpy as np
 import pymc as pm
+import requests
 import umbridge
 from aiohttp import web
 
@@ -31,6 +34,11 @@ SENSORS = np.arange(3, N_CELLS - 1, 4)
 NOISE = 0.002
 #: Seconds to wait before each new try of a request that failed.
 PAUSES = (0.1, 1.0)
+#: Faults that no new try can mend. UM-Bridge's client tells them from others only by its message.
+PERMANENT = re.compile(
+    "error of type (InvalidInput|InvalidOutput|ModelNotFound|UnsupportedFeature)"
+    "|not supported by (server|model)!|unsupported protocol version"
+)
 
 
 def temperature(log_conductivity: np.ndarray) -> np.ndarray:
@@ -61,20 +69,29 @@ class SolveFailed(Exception):
     """The server is up, but has no solution for this input."""
 
 
+class ProtocolError(Exception):
+    """The server does not offer the model that was asked for, or the sizes do not match."""
+
+
 def retried(request: Callable[..., Any], *args: Any) -> Any:
-    for pause in PAUSES:
+    for pause in (*PAUSES, None):
         try:
             return request(*args)
-        except Exception:  # UM-Bridge's client raises plain ones
+        except Exception as error:  # UM-Bridge's client raises plain ones
+            if PERMANENT.search(str(error)):
+                remedy = "Check the model's name, and the sizes of its input and output."
+                raise ProtocolError(f"{error}\n{remedy}") from error
+            if pause is None:
+                raise
             time.sleep(pause)
-    return request(*args)
 
 
 class RemoteModel:
     """The client's side: a UM-Bridge model of one input and one output as a NumPy function.
 
-    A passing fault is retried, which leaves the chain as it would have been. An input that always
-    fails raises `SolveFailed`, and the proposal is rejected. A server that is gone ends the run.
+    A passing fault is retried, which leaves the chain as it would have been. The proposal is
+    rejected if its result is NaN, or if it always fails, which raises `SolveFailed`. A
+    `ProtocolError`, or a server that is gone, ends the run.
     """
 
     def __init__(self, url: str, name: str) -> None:
@@ -82,12 +99,24 @@ class RemoteModel:
         self.n_outputs = retried(self._client.get_output_sizes)[0]
 
     def __call__(self, field: np.ndarray) -> np.ndarray:
+        if not np.isfinite(field).all():
+            raise SolveFailed("the input is not finite, and JSON cannot carry it")
         try:
-            return np.array(retried(self._client, [field.ravel().tolist()])[0])
+            return np.array(retried(self._evaluate, field.ravel().tolist())[0], float)
+        except ProtocolError:
+            raise
         except Exception as error:
             # This raises if the server is down, when every proposal would be rejected for ever.
             retried(self._client.get_output_sizes)
             raise SolveFailed(f"the server gave no result: {error}") from error
+
+    def _evaluate(self, values: list[float]) -> list:
+        try:
+            return self._client([values])
+        except requests.JSONDecodeError as error:
+            # UM-Bridge's Python server spells these as Python prints them, which is not JSON.
+            reply = error.doc.replace("nan", "NaN").replace("inf", "Infinity")
+            return json.loads(reply)["output"]
 
 
 def _serve(listener: socket.socket) -> None:
