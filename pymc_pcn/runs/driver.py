@@ -64,7 +64,12 @@ def sample(
     ----------
     draws : int
         Draws for each chain after tuning. A larger number extends a stored run.
-    tune, chains, random_seed : optional
+    tune : int, optional
+        Tuning draws for each chain: by default 1000, or the checkpoint's when resuming. Unlike
+        in `pm.sample`, a step's `default_tune_steps` is not read.
+    step : optional
+        As in `pm.sample`, but NUTS is always PyMC's own, and `DEMetropolis` is refused.
+    chains, random_seed : optional
         As in `pm.sample`. Left out when resuming, they are taken from the checkpoint.
     checkpoint : path, optional
         A folder for the draws and the sampler's state. If it holds this run, the run goes on
@@ -79,6 +84,17 @@ def sample(
     blas_cores : int, "auto" or None
         BLAS threads: by default one for each chain. A number is shared among the local
         processes, or given to each chain on an executor. `None` sets no limit.
+    mp_ctx : str or multiprocessing context, optional
+        How local processes start. The default is Python's, even for a JAX mode, which needs
+        "spawn" or "forkserver".
+    initvals : optional
+        As in `pm.sample`, but a value that it would ignore is an error.
+    progressbar : bool or str
+        Whether to show progress. All of PyMC's named styles give the same display.
+    quiet : bool
+        Hides progress and the note on resuming, and skips the convergence checks.
+    idata_kwargs : dict, optional
+        Only `coords`, `dims`, `include_transformed`, `log_likelihood` and `log_prior`.
 
     Returns
     -------
