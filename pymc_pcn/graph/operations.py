@@ -46,7 +46,7 @@ _ELEMENTWISE: dict[type, Operation] = {
     scalar.AND: operator.and_,
     scalar.OR: operator.or_,
     scalar.Switch: _switch,
-    scalar.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
+    scalar.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     scalar.Second: lambda like, x: np.full(np.broadcast(like, x).shape, x),
     scalar.Cast: lambda x: x,
     scalar.Identity: lambda x: x,
@@ -77,7 +77,7 @@ def _shortcut(node: Apply) -> Operation | None:
             if axes == sorted(axes)
             else lambda x: x.transpose(axes)[index]
         )
-    if isinstance(op, DimShuffle) and not op.augment and op.shuffle == tuple(sorted(op.shuffle)):
+    if isinstance(op, DimShuffle) and not op.augment and list(op.shuffle) == sorted(op.shuffle):
         return lambda x: x.squeeze(tuple(op.drop))
     if type(op) in _REDUCTIONS and output.dtype in ("float64", "bool"):
         over = op.axis if node.inputs[0].ndim else None
@@ -98,13 +98,16 @@ def _cholesky(matrix: np.ndarray) -> np.ndarray:
 
 def _elementwise(node: Apply) -> Operation | None:
     op, dtype = node.op.scalar_op, np.dtype(node.outputs[0].dtype)
-    module, _, name = getattr(op, "nfunc_spec", [""])[0].rpartition(".")
+    path, n_arguments, _ = getattr(op, "nfunc_spec", ("", 0, 0))
+    module, _, name = path.rpartition(".")
     found = getattr(scipy.special if module else np, name, None)
     found = _ELEMENTWISE.get(type(op)) or (found if isinstance(found, np.ufunc) else None)
     if found is None or node.inputs[0].dtype.startswith("complex"):
         return None
+    if dtype.kind == "b" and isinstance(op, scalar.IntDiv | scalar.Mod | scalar.Sqr):
+        return None  # NumPy would give integers
     function: Operation = found
-    if len(node.inputs) != 2 and op.nin == -1:
+    if n_arguments == 2 and len(node.inputs) != 2:
         function = lambda *terms: reduce(found, terms)  # noqa: E731
     if all(variable.dtype == dtype for variable in node.inputs[isinstance(op, scalar.Switch) :]):
         return function
