@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_pcn.compat.names import GP_SUFFIXES, SUFFIX
 from pymc_pcn.diagnostics import extract
 from pymc_pcn.diagnostics.extract import ModeSummary
+from pymc_pcn.graph.normal_scores import normal_scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +115,12 @@ def plot_field(
 
 
 def plot_modes(
-    idata: Any, var_name: str | None = None, *, max_modes: int = 500, ax: "Axes | None" = None
+    idata: Any,
+    var_name: str | None = None,
+    *,
+    max_modes: int = 500,
+    model: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot each whitened coefficient's posterior mean ± standard deviation against its prior.
 
@@ -126,10 +132,14 @@ def plot_modes(
     idata
         The result of ``pm.sample`` or `sample`.
     var_name
-        The field, or any vector with a standard normal prior. It may be omitted if there is just
-        one `KLPrior`, or else one ``pm.gp`` prior.
+        The field, or any free vector. It may be omitted if there is just one `KLPrior`, or else
+        one ``pm.gp`` prior.
     max_modes
         Show at most this many leading modes.
+    model
+        The model that was sampled; by default, the one in context. Each draw is whitened by its
+        prior, given that draw's hyperparameters. With no model, an HSGP or a vector of your own
+        is refused unless its last elements look standard normal, which is then assumed of all.
     ax
         The axes to draw on.
     """
@@ -142,11 +152,19 @@ def plot_modes(
     coeffs = extract.find_variable(idata, stored[0] if stored else name, "posterior", remedy)
     if coeffs.ndim != 3:
         raise ValueError(f"{coeffs.name!r} is not a vector of coefficients. {remedy}")
-    modes = ModeSummary.of(coeffs[..., :max_modes])
+    whitened = normal_scores(coeffs, max_modes, posterior, model)
+    modes = ModeSummary.of(coeffs[..., :max_modes] if whitened is None else whitened)
+    is_assumed = whitened is None and not _is_named_as_whitened(idata, str(coeffs.name))
+    if is_assumed and modes.has_mixed.any() and not _looks_whitened(coeffs):
+        raise ValueError(
+            f"The prior of {coeffs.name!r} is not in the result, and its draws do not show it to "
+            "be standard normal; that of a centred HSGP, for one, is not. Pass `model=`, or call "
+            "plot_modes inside `with model:`, and name a free variable or a field that has modes."
+        )
     index = np.arange(1, modes.mean.size + 1)
 
     (panel,) = _axes(ax, 1, (6.4, 3.4))
-    panel.axhspan(-1, 1, color="0.9", label="prior ± sd")
+    panel.axhspan(-1, 1, color="0.9", label="assumed prior ± sd" if is_assumed else "prior ± sd")
     for chosen, label, colour in (
         (modes.has_mixed & ~modes.is_informed, "like the prior", "0.68"),
         (modes.is_informed, "informed", "C0"),
@@ -213,6 +231,20 @@ def plot_tuning(idata: Any, *, ax: Any = None) -> np.ndarray:
     axes[2].set_ylim(-0.03 * most, 1.05 * most)
     axes[0].legend(fontsize="small")
     return axes
+
+
+def _is_named_as_whitened(idata: Any, name: str) -> bool:
+    """An HSGP's coefficients have the same name whether or not it is centred."""
+    is_of_a_gp = name.endswith(GP_SUFFIXES) and not name.endswith(SUFFIX)
+    return is_of_a_gp or name in [field + SUFFIX for field in extract.kl_fields(idata)]
+
+
+def _looks_whitened(coeffs: xr.DataArray) -> bool:
+    """Whether most of the last modes, which data inform least, have N(0, 1) as their posterior."""
+    last = ModeSummary.of(coeffs[..., -min(max(coeffs.shape[2] // 4, 1), 32) :])
+    is_wide = last.sd**2 > 1.25 * (1 + 3 * np.sqrt(2 / np.maximum(last.ess, 1)))
+    is_standard = last.has_mixed & ~last.is_informed & ~is_wide
+    return 2 * is_standard.sum() > last.has_mixed.sum()
 
 
 def _moving_average(values: np.ndarray) -> np.ndarray:

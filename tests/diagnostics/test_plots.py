@@ -6,7 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from matplotlib.tri import Triangulation
+from scipy import stats
 
 import pymc_pcn as pcn
 from tests.runs.support import zarr_trace
@@ -131,6 +133,101 @@ def test_modes_marks_those_that_the_exact_posterior_narrows(idata):
 def test_modes_that_have_not_mixed_are_not_called_informed(idata):
     title = pcn.plot_modes(idata.isel(draw=slice(5))).get_title()
     assert title == "The data inform 0 of 24 modes; 24 have not mixed"
+
+
+def result_of(**draws):
+    dims = {name: ["chain", "draw", f"{name}_dim_0"][: draws[name].ndim] for name in draws}
+    posterior = xr.Dataset({name: (dims[name], draws[name]) for name in draws})
+    return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def three_informed():
+    """Whitened draws of twelve modes."""
+    scores = np.random.default_rng(0).normal(size=(2, 200, 12))
+    scores[..., :3] = 1 + 0.2 * scores[..., :3]
+    return scores
+
+
+def assert_shows(ax, scores):
+    assert ax.get_title() == "The data inform 3 of 12 modes"
+    [informed] = [bars for bars in ax.containers if bars.get_label() == "informed"]
+    np.testing.assert_allclose(
+        np.array(informed.lines[0].get_ydata(), float), scores[..., :3].mean((0, 1))
+    )
+
+
+def hsgp(parametrization, is_random=False):
+    with pm.Model() as model:
+        ell = pm.LogNormal("ell", -1, 0.3) if is_random else 0.4
+        cov = pm.gp.cov.ExpQuad(1, ls=ell)
+        pm.gp.HSGP([12], L=[1.0], cov_func=cov, parametrization=parametrization).prior(
+            "f", X[:, None]
+        )
+    return model
+
+
+@pytest.mark.parametrize("is_random", [False, True])
+def test_modes_of_a_centred_hsgp_are_those_of_its_twin(is_random):
+    scores = three_informed()
+    ell = np.random.default_rng(1).lognormal(-1, 0.3, (2, 200, 1)) if is_random else 0.4
+    frequencies = np.pi * np.arange(1, 13) / 2
+    sd = np.sqrt(np.sqrt(2 * np.pi) * ell * np.exp(-((ell * frequencies) ** 2) / 2))
+    result = result_of(f_hsgp_coeffs=scores * sd, **({"ell": ell[..., 0]} if is_random else {}))
+    with hsgp("centered", is_random) as model:
+        assert_shows(pcn.plot_modes(result), scores)
+    assert "3 of the first 5" in pcn.plot_modes(result, model=model, max_modes=5).get_title()
+    with pytest.raises(ValueError, match=r"centred HSGP.*`model=`"):
+        pcn.plot_modes(result)
+    if is_random:
+        with pytest.raises(ValueError, match=r"depends on \['ell'\]"):
+            pcn.plot_modes(result_of(f_hsgp_coeffs=scores * sd), model=model)
+
+
+def test_modes_of_a_non_centred_hsgp_need_no_model():
+    scores = three_informed()
+    result = result_of(f_hsgp_coeffs=scores)
+    assert_shows(pcn.plot_modes(result), scores)
+    assert_shows(pcn.plot_modes(result, model=hsgp("noncentered")), scores)
+    with pm.Model():  # of something else
+        assert_shows(pcn.plot_modes(result), scores)
+
+
+@pytest.mark.parametrize(
+    "declare, law",
+    [
+        (lambda: pm.Normal("b", 5, 10, shape=12), stats.norm(5, 10)),
+        (lambda: pm.Normal("b", 0, 10, shape=12), stats.norm(0, 10)),
+        (lambda: pm.MvNormal("b", np.ones(12), cov=3 * np.eye(12) + 1), stats.norm(1, 2)),
+        (lambda: pm.StudentT("b", nu=3, sigma=0.1, shape=12), stats.t(3, scale=0.1)),
+        (lambda: pm.Exponential("b", 2, shape=12), stats.expon(scale=0.5)),
+    ],
+)
+def test_modes_of_a_vector_with_another_prior(declare, law):
+    scores = three_informed()
+    result = result_of(b=law.ppf(stats.norm.cdf(scores)))
+    with pm.Model():
+        declare()
+        assert_shows(pcn.plot_modes(result, "b"), scores)
+    with pytest.raises(ValueError, match="`model=`"):
+        pcn.plot_modes(result, "b")
+
+
+@pytest.mark.parametrize(
+    "declare, message",
+    [
+        (lambda: pm.Normal("c", shape=12), "has no variable 'b'"),
+        (lambda: pm.Normal("b", shape=5), "12 elements in the result"),
+        (lambda: pm.Normal("b", 0, np.arange(12.0)), "Element 0"),
+        (lambda: pm.ZeroSumNormal("b", shape=12), "cannot be whitened"),
+        (lambda: pm.Poisson("b", 1, shape=12), "cannot be whitened"),
+        (lambda: pm.Flat("b", shape=12), "cannot be whitened"),
+    ],
+)
+def test_modes_that_the_model_cannot_whiten(declare, message):
+    with pm.Model() as model:
+        declare()
+    with pytest.raises(ValueError, match=message):
+        pcn.plot_modes(result_of(b=three_informed()), "b", model=model)
 
 
 def test_tuning_shows_each_chain(idata):
