@@ -1,14 +1,12 @@
 """Judge every variable of a posterior by its R-hat and its bulk and tail ESS."""
 
-import inspect
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_pcn.diagnostics.extract import N_LEADING, SAMPLE_DIMS, spread
+from pymc_pcn.diagnostics.extract import N_LEADING, SAMPLE_DIMS, by_arviz, spread
 
 ESS_PER_CHAIN = 50
 #: Of one variable, about this many numbers are held in memory.
@@ -96,22 +94,11 @@ def _slowest(draws: np.ndarray) -> np.ndarray:
 
 
 def _ess(draws: np.ndarray) -> np.ndarray:
-    return np.fmin(_by_arviz("ess", "bulk", draws), _by_arviz("ess", "tail", draws, prob=TAILS))
+    return np.fmin(by_arviz("ess", "bulk", draws), by_arviz("ess", "tail", draws, prob=TAILS))
 
 
 def _rhat(draws: np.ndarray) -> np.ndarray:
     if len(draws) == 1:  # ArviZ needs two chains
         half = draws.shape[1] // 2
         draws = draws[0, : 2 * half].reshape(2, half, -1)
-    return np.fmax(_by_arviz("rhat", "z_scale", draws), _by_arviz("rhat", "folded", draws))
-
-
-def _by_arviz(function: str, method: str, draws: np.ndarray, **options: Any) -> np.ndarray:
-    import arviz as az
-
-    compute = getattr(az, function)
-    if "sample_dims" in inspect.signature(compute).parameters:  # a setting too, from ArviZ 1
-        options["sample_dims"] = list(SAMPLE_DIMS)
-    dataset = xr.Dataset({"x": ((*SAMPLE_DIMS, "element"), draws)})
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return compute(dataset, method=method, **options)["x"].to_numpy()
+    return np.fmax(by_arviz("rhat", "z_scale", draws), by_arviz("rhat", "folded", draws))

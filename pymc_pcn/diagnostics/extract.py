@@ -1,5 +1,6 @@
 """Read a sampling result, whether it is an InferenceData, a DataTree or a ZarrTrace."""
 
+import inspect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -178,15 +179,24 @@ def spread(variable: xr.DataArray, count: int) -> np.ndarray:
     return chosen
 
 
-def effective_size(draws: np.ndarray) -> np.ndarray:
-    """The ESS of the mean of each value, for draws shaped (chain, draw, value)."""
+def by_arviz(function: str, method: str, draws: np.ndarray, **options: Any) -> np.ndarray:
+    """A statistic of each value, for draws shaped (chain, draw, value)."""
     import arviz as az
 
+    compute = getattr(az, function)
+    if "sample_dims" in inspect.signature(compute).parameters:  # a user's setting, from ArviZ 1
+        options["sample_dims"] = list(SAMPLE_DIMS)
+    dataset = xr.Dataset({"x": ((*SAMPLE_DIMS, "element"), draws)})
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return compute(dataset, method=method, **options)["x"].to_numpy()
+
+
+def effective_size(draws: np.ndarray) -> np.ndarray:
+    """The ESS of the mean of each value."""
     moves = np.ptp(draws, axis=1).min(axis=0) > 0
     sizes = np.zeros(draws.shape[2])
     if moves.any() and draws.shape[1] >= 4:
-        dataset = xr.Dataset({"x": ((*SAMPLE_DIMS, "value"), draws[..., moves])})
-        sizes[moves] = az.ess(dataset, method="mean")["x"].to_numpy()
+        sizes[moves] = by_arviz("ess", "mean", draws[..., moves])
     return sizes
 
 

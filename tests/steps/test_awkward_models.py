@@ -54,8 +54,9 @@ def test_a_prior_that_is_singular_at_the_default_start(is_covariance):
         else:
             f = pm.MvNormal("f", np.zeros(8), chol=np.eye(8) * v)
         pm.Normal("y", f, 1.0, observed=2 * Y)
+        pm.Deterministic("size", abs(v))  # a root may have either sign
     truth = law_of_scale(stats.norm(), 2 * Y, 1 + SCALES ** (2 - is_covariance))
-    check(Case(model, {"v": truth}, True), AUTO, **SHORT)
+    check(Case(model, {"size": truth}, True), AUTO, **SHORT)
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ class Normal(Gaussian):
         return scale if self.axis is None else pt.diagonal(scale, 0, -2, -1)
 
     def log_volume(self, *parameters: Any) -> TensorVariable:
-        logs = pt.log(self._diagonal(parameters[1]).astype("float64"))
+        logs = pt.log(abs(self._diagonal(parameters[1])).astype("float64"))
         return self.size * logs.mean() if self.size else pt.constant(0.0)
 
     def remainders(self, coeffs: TensorVariable, *parameters: Any) -> list[TensorVariable]:
