@@ -3,6 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pymc_pcn.compat import moved as _moved
+
+_moved.install()
+
 if TYPE_CHECKING:
     from pymc_pcn.api import *  # noqa: F403
 else:

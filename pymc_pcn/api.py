@@ -16,7 +16,7 @@ from pymc_pcn.priors.gmrf import GMRF
 from pymc_pcn.priors.kl_prior import KLPrior
 from pymc_pcn.priors.precisions import SPDE, Besag, RandomWalk
 from pymc_pcn.references.eigen import Reference
-from pymc_pcn.runs import sample
+from pymc_pcn.runs import load, sample
 from pymc_pcn.steps.auto import auto
 from pymc_pcn.steps.aux_marginal import AuxMarginal
 from pymc_pcn.steps.elliptical import EllipticalSlice

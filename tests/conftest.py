@@ -18,4 +18,4 @@ def repeatable_entropy(request, monkeypatch):
 def prior_wins(monkeypatch):
     """Behind a solver, the learnt reference is always contested, and always loses."""
     monkeypatch.setattr("pymc_pcn.tuning.tuner.CONTESTED_BETA", 2)
-    monkeypatch.setattr("pymc_pcn.tuning.contest.MARGIN", 1e9)
+    monkeypatch.setattr("pymc_pcn.tuning.solver.contest.MARGIN", 1e9)

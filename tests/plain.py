@@ -6,21 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
-from pymc_pcn.bases.stages import Product
-from pymc_pcn.bases.terms import Term
 from pymc_pcn.engine.chain import Chain
 from pymc_pcn.engine.options import Options
-from pymc_pcn.kernels import crank_nicolson, hamiltonian, langevin
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.maps.field_map import FieldMap
+from pymc_pcn.maps.stages import Product
+from pymc_pcn.maps.terms import Term
+from pymc_pcn.moves.kernels import crank_nicolson, hamiltonian, langevin
 from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.posterior import Context, Posterior
 from tests.moments import weighted_moments
 
 KERNELS = {
-    "crank_nicolson": (Kernel(crank_nicolson.propose), 0.234),
-    "langevin": (Kernel(langevin.propose, uses_gradient=True), 0.54),
-    "hamiltonian": (Kernel(hamiltonian.propose, uses_gradient=True, uses_path=True), 0.75),
+    "crank_nicolson": (crank_nicolson.KERNEL, 0.234),
+    "langevin": (langevin.KERNEL, 0.54),
+    "hamiltonian": (hamiltonian.KERNEL, 0.75),
 }
 BASIS = np.array([[1.1, 0.4], [0.8, -0.3], [0.3, -0.8]])
 OFFSET, COUNTS = np.array([0.4, -0.2, 0.1]), np.array([0, 3, 1])
@@ -34,9 +33,9 @@ def dense_map(matrix, offset):
 
 def implementations(interface):
     """Each subclass in the interface's folder, so that a new file is tested with no edit here."""
-    package = importlib.import_module(interface.__module__.rpartition(".")[0])
-    names = [f"{package.__name__}.{info.name}" for info in pkgutil.iter_modules(package.__path__)]
-    found = [item for name in names for item in vars(importlib.import_module(name)).values()]
+    package = interface.__module__.rpartition(".")[0]
+    walked = pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}.")
+    found = [item for info in walked for item in vars(importlib.import_module(info.name)).values()]
     kinds = {kind for kind in found if isinstance(kind, type) and issubclass(kind, interface)}
     return sorted(kinds - {interface}, key=lambda kind: kind.__name__)
 

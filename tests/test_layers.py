@@ -56,7 +56,7 @@ def test_private_attributes_of_pymc_and_pytensor_are_in_compat():
 def test_the_engines_tests_import_no_pymc():
     modules = [
         f"tests.{path.parent.name}.{path.stem}"
-        for folder in ("engine", "kernels", "references", "numerics")
+        for folder in ("engine", "moves", "references", "numerics")
         for path in (ROOT / "tests" / folder).glob("test_*.py")
     ]
     script = (

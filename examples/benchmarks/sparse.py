@@ -13,7 +13,7 @@ import pymc_pcn as pcn
 from examples.benchmarks.measure import Result, isolated, table, timed_sample
 from examples.diagnostics import effective_size
 from examples.scoreboard.markov import lattice
-from pymc_pcn.bases.pencil import Pencil
+from pymc_pcn.markov.pencil import Pencil
 
 SIDES, LENGTHS = (32, 100, 316), (10**4, 10**5, 10**6)
 N_SITES, N_PROBES = 1000, 16

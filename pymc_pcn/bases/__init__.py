@@ -1,1 +1,1 @@
-"""Maps from standard normal coefficients to a Gaussian field and back, one family a file."""
+"""The Karhunen–Loève bases that users name: maps from standard normal coefficients to a field."""

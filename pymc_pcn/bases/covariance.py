@@ -13,8 +13,8 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.math import Dot
 
-from pymc_pcn.bases.symbolic import random_parameters, shape_of, typical
 from pymc_pcn.compat.tensors import FACTORS, factors_of
+from pymc_pcn.symbolic.values import random_parameters, shape_of, typical
 
 # White noise of up to this variance is there to keep a matrix definite, and may be lost.
 JITTER = 1e-5

@@ -12,10 +12,11 @@ from pymc.gp.cov import BaseCovariance
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases import checks
 from pymc_pcn.bases.covariance import JITTER, accurate, has_own_code, holds_array, terms
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
-from pymc_pcn.bases.symbolic import (
+from pymc_pcn.compat.tensors import factors_of
+from pymc_pcn.inputs import checks
+from pymc_pcn.symbolic.values import (
     as_floatX,
     evaluate,
     is_constant,
@@ -24,7 +25,6 @@ from pymc_pcn.bases.symbolic import (
     shape_of,
     typical,
 )
-from pymc_pcn.compat.tensors import factors_of
 
 # Fraction of the mean variance added to the diagonal before a Cholesky factorisation.
 NUGGET = {"float64": 1e-8, "float32": 1e-4}

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 import scipy.fft
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases.linear_map import LinearMap
+from pymc_pcn.symbolic.linear_map import LinearMap
 
 # Up to this many nodes, a matrix product along an axis is faster than an FFT.
 DENSE_NODES = 72

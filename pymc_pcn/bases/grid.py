@@ -14,14 +14,14 @@ from pymc.gp.cov import BaseCovariance, WhiteNoise
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases import checks
 from pymc_pcn.bases.base import Basis
 from pymc_pcn.bases.covariance import JITTER, has_own_code, parts, terms
 from pymc_pcn.bases.fourier import DENSE_NODES, FourierAxis, FourierTransform
-from pymc_pcn.bases.linear_map import LinearMap, ScaledTransform
 from pymc_pcn.bases.stationary import StationaryKernel
-from pymc_pcn.bases.symbolic import as_floatX, safe_sqrt, typical
 from pymc_pcn.bases.torus import Torus, fast_length, pad_until, watched
+from pymc_pcn.inputs import checks
+from pymc_pcn.symbolic.linear_map import LinearMap, ScaledTransform
+from pymc_pcn.symbolic.values import as_floatX, safe_sqrt, typical
 
 _OUTSIDE = (
     "`Xnew` has points outside the grid's `bounds`, where the series wraps around and is not the "

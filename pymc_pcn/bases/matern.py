@@ -11,9 +11,9 @@ from pymc.gp.cov import Stationary
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from pymc_pcn.bases import checks
-from pymc_pcn.bases.numpy_op import NumPyOp
-from pymc_pcn.bases.symbolic import is_constant, safe_sqrt, shape_of
+from pymc_pcn.inputs import checks
+from pymc_pcn.symbolic.numpy_op import NumPyOp
+from pymc_pcn.symbolic.values import is_constant, safe_sqrt, shape_of
 
 # For these ν the correlation is exp(-z) times a polynomial in z, which needs no call to SciPy.
 _POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3)}

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.base import Basis
-from pymc_pcn.bases.checks import array_or_graph
-from pymc_pcn.bases.symbolic import as_floatX, is_constant, safe_sqrt, shape_of
+from pymc_pcn.inputs.checks import array_or_graph
+from pymc_pcn.symbolic.values import as_floatX, is_constant, safe_sqrt, shape_of
 
 _LARGEST_GROUP = 64  # larger ones, as for white noise, are left as they come
 

@@ -9,12 +9,12 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 from scipy.sparse.linalg import eigsh
 
-from pymc_pcn.bases import checks
-from pymc_pcn.bases.adjacency import as_symmetric
-from pymc_pcn.bases.edges import typical_edge, warn_if_short
-from pymc_pcn.bases.labels import common_labels
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
-from pymc_pcn.bases.symbolic import is_constant
+from pymc_pcn.inputs import checks
+from pymc_pcn.inputs.labels import common_labels
+from pymc_pcn.spatial.adjacency import as_symmetric
+from pymc_pcn.spatial.edges import typical_edge, warn_if_short
+from pymc_pcn.symbolic.values import is_constant
 
 _DEFAULT_RANK = 256
 _MAX_TRUNCATION = 0.05

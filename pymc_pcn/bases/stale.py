@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.base import Basis
-from pymc_pcn.bases.symbolic import random_parameters
+from pymc_pcn.symbolic.values import random_parameters
 
 
 class _Fitted(ViewOp):

@@ -10,8 +10,8 @@ from pymc.gp import cov as gp
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.bases.covariance import accurate, holds_array
-from pymc_pcn.bases.symbolic import interpret, is_constant, random_parameters, starting_point
 from pymc_pcn.compat.tensors import factors_of
+from pymc_pcn.symbolic.values import interpret, is_constant, random_parameters, starting_point
 
 _PRIOR_DRAWS = 100
 # A grid is padded for ranges up to this quantile of their prior.

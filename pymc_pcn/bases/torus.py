@@ -11,10 +11,10 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases.checks import require_memory
 from pymc_pcn.bases.fourier import CosineTransform
-from pymc_pcn.bases.numpy_op import NumPyOp
 from pymc_pcn.bases.stationary import StationaryKernel
+from pymc_pcn.inputs.checks import require_memory
+from pymc_pcn.symbolic.numpy_op import NumPyOp
 
 _GROWTH = 1.2
 # Automatic padding stops at this multiple of the smallest torus, or at this many nodes.

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_pcn.bases.edges import MIN_RANGE_IN_EDGES
 from pymc_pcn.diagnostics.extract import Stats
 from pymc_pcn.diagnostics.finding import Finding, chains
+from pymc_pcn.spatial.edges import MIN_RANGE_IN_EDGES
 
 HARMFUL_ERROR = 2.0  # in units of the noise: by then, most independent proposals are rejected
 SHORT_SHARE = 0.05  # of the draws; fewer with too short a range are only a tail

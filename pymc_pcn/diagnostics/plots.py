@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_pcn.compat.names import GP_SUFFIXES, SUFFIX
 from pymc_pcn.diagnostics import extract
 from pymc_pcn.diagnostics.extract import ModeSummary
-from pymc_pcn.graph.normal_scores import normal_scores
+from pymc_pcn.reading.normal_scores import normal_scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,31 +1,33 @@
-"""One Markov chain on a posterior."""
+"""One Markov chain on a posterior: it runs the moves, and lets tuning act between them."""
 
 from dataclasses import astuple, dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pcn.engine.field_move import FieldMove, Turn
-from pymc_pcn.engine.hyper_move import Visit, propose
 from pymc_pcn.engine.options import Options
-from pymc_pcn.engine.restart import position_near
-from pymc_pcn.engine.scouting import scout, scouts_share
+from pymc_pcn.engine.setting import Setting
 from pymc_pcn.engine.strategy import make_plan
-from pymc_pcn.kernels import tail_jump
-from pymc_pcn.kernels.loop import Draws, batch_size
-from pymc_pcn.kernels.transition import Kernel, contraction
+from pymc_pcn.moves import field, sweep
+from pymc_pcn.moves.hyper import HyperReport
+from pymc_pcn.moves.interface import FieldReport, Parameters, Report, State, Visit
+from pymc_pcn.moves.kernels.loop import Draws, batch_size
+from pymc_pcn.moves.kernels.transition import Kernel
+from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal
+from pymc_pcn.moves.proposals.screen import CoarseSolve
 from pymc_pcn.problem.likelihood import OutOfSolves
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.references.measure import ReferenceMeasure
-from pymc_pcn.tuning.curvature import truncated
-from pymc_pcn.tuning.failures import survived
-from pymc_pcn.tuning.hyper import HyperProposal
+from pymc_pcn.tuning.calibration import Calibration
+from pymc_pcn.tuning.field.curvature import truncated
 from pymc_pcn.tuning.learner import Window
+from pymc_pcn.tuning.restart import position_near
+from pymc_pcn.tuning.solver.scouting import send_scout
 from pymc_pcn.tuning.step_size import StepSize
-from pymc_pcn.tuning.tuner import Calibration, Tuner
+from pymc_pcn.tuning.tuner import Tuner
 
 Stats = dict[str, np.ndarray]
 VALUES_AHEAD = 2**22  # in the draws that wait for PyMC
@@ -37,6 +39,7 @@ class ChainState:
     position: Position
     tuned: Calibration
     tuner: Tuner | None  # None once nothing adapts
+    coarse: CoarseSolve | None = None
 
 
 class Outcome(NamedTuple):
@@ -57,10 +60,7 @@ class Chain:
         self.kernel, self.options, self.posterior = kernel, options, posterior
         self.plan = make_plan(kernel, options, posterior)
         self.visits: list[Visit] = []  # some proposals behind the latest draws, for an audit
-
-    @cached_property
-    def _field_move(self) -> FieldMove:
-        return FieldMove(self.kernel, self.plan, self.options.is_defensive)
+        self._setting = Setting(kernel, options, self.plan, posterior)
 
     def start(self, position: Position, is_tuning: bool, rng: np.random.Generator) -> None:
         options, posterior, hyper = self.options, self.posterior, self.posterior.context.hyper
@@ -90,7 +90,8 @@ class Chain:
 
     def reference(self) -> ReferenceMeasure:
         fit = self.state.tuned.fit
-        return self._field_move.reference(fit, self.posterior, fit.is_dropped)
+        fixed = self._setting.fixed_reference(fit, fit.is_dropped)
+        return fixed or fit.under(self.posterior.context, self.posterior) or self.plan.initial
 
     def eigenpairs(self) -> Reference:
         """The reference in the form that users see."""
@@ -100,6 +101,12 @@ class Chain:
         posterior = self.posterior
         quadratic = quadratic.following(partial(posterior.measure, context=posterior.context))
         return Reference.of(truncated(quadratic, posterior.field_map), posterior.field_map)
+
+    def parameters(self, is_tuning: bool) -> Parameters:
+        """Of the moves, by what has been learnt so far."""
+        return self._setting.parameters(
+            self.posterior, self.state.tuned, self.state.tuner, is_tuning
+        )
 
     @np.errstate(all="ignore")  # a wild proposal may overflow, and is then counted as failed
     def advance(self, is_tuning: bool, rng: np.random.Generator) -> tuple[np.ndarray, Stats]:
@@ -151,135 +158,95 @@ class Chain:
         state = self.state
         return Window(state.tuned.fit, plan, self.posterior, rng, state.position, is_tuning)
 
-    def _turn(self) -> Turn:
-        tuned, tuner = self.state.tuned, self.state.tuner
-        if tuner and tuner.contest and tuner.contest.is_rivals_turn(tuner.n_draws):
-            step_size, uses_prior = tuner.contest.step_size, not tuned.fit.is_dropped
-        else:
-            step_size, uses_prior = tuned.step_size, tuned.fit.is_dropped
-        return Turn(self.posterior, tuned, step_size, uses_prior, tuner is not None)
-
     def _draw(self, is_tuning: bool, rng: np.random.Generator) -> Outcome:
         tuned, tuner, posterior = self.state.tuned, self.state.tuner, self.posterior
-        if tuner is not None and tuner.is_window_over:
+        if tuner is None:
+            posterior.solves = posterior.coarse_solves = None
+            return self._sweep(is_tuning, rng)
+        if tuner.is_window_over:
             context = posterior.context
             restart = tuner.end_window(tuned, self._window(is_tuning, rng))
             if not (restart is not None and is_tuning and self._restart_near(restart, rng)):
                 posterior.context = context  # a search may have moved it
-        if tuner is not None and tuner.learner.is_searching:
+        if tuner.learner.is_searching:
             best = tuner.search(tuned, self._window(is_tuning, rng))
             if is_tuning:
-                return self._keep_up(best, tuner.learner.is_searching, rng)
-        posterior.solves, posterior.coarse_solves = (None, None) if tuner is None else ([], [])
-        turn, start = self._turn(), self.state.position
-        # Another step would make draws stale that were made ahead, and no solve may be wasted.
-        may_batch = not (posterior.is_conditional or posterior.is_expensive)
-        substeps = max(tuned.substeps - (self._scout(turn, rng) if is_tuning else 0), 1)
-        # Tuning fits the bulk of the posterior, and a draw far out in a tail would spoil that.
-        loose = self._loose() if not is_tuning else np.empty(0, int)
-        n_failed = self._jump(loose, rng)
-        if tuned.hyper is None:
-            count = self._batch() if may_batch and not loose.size else 1
-            outcome = self._outcome(self._move_field(turn, count, substeps, rng))
-        else:
-            outcome = self._outcome(*self._alternate(turn, substeps, rng))
-        outcome.draws.n_failed[0] += n_failed
+                return self._keep_up(best, tuner, rng)
+        posterior.solves, posterior.coarse_solves = [], []
+        start, outcome = self.state.position, self._sweep(is_tuning, rng)
         if tuned.fit.cheap is None:
-            self._field_move.steer(turn, outcome.draws)
-        if tuner is not None and not tuner.learner.is_searching:
+            tuner.steer_field(tuned, outcome.draws, self.plan)
+        if not tuner.learner.is_searching:
             if tuner.contest is not None:
-                tuner.contest.observe(start.field, outcome.draws, turn.uses_prior)
+                tuner.contest.observe(start.field, outcome.draws, tuner.uses_prior(tuned))
             tuner.observe(outcome.draws, self._window(is_tuning, rng))
         return outcome
 
-    def _loose(self) -> np.ndarray:
-        """Places among the heavy-tailed coefficients."""
-        is_loose, count = self.state.tuned.is_loose, self.posterior.heavy_tails[0].size
-        return np.arange(count) if is_loose is None else np.flatnonzero(is_loose)
+    def _sweep(self, is_tuning: bool, rng: np.random.Generator) -> Outcome:
+        """One draw or, if the field's kernel is all that runs, perhaps a batch of them."""
+        tuned, tuner, parameters = self.state.tuned, self.state.tuner, self.parameters(is_tuning)
+        substeps, length = tuned.substeps, parameters.length
+        if is_tuning and tuner is not None and tuner.cheap is not None:
+            n_scouted = send_scout(tuner.cheap, substeps, parameters, self._window(True, rng))
+            # The scout's solves may have given the first cheap model, or a new one.
+            substeps, parameters = max(substeps - n_scouted, 1), self.parameters(True)
+        reports = self._run(sweep.OPENING, parameters, rng)
+        if sweep.moves_of(sweep.SUBSTEP, parameters) == [field]:
+            n_draws = 1 if reports else self._batch()
+            parameters = replace(parameters, length=substeps, n_draws=n_draws)
+            reports += self._run(sweep.SUBSTEP, parameters, rng)
+        else:
+            for _ in range(substeps):
+                if tuner is not None:
+                    n_kicks = tuner.trial_kicks(tuned, rng)
+                    parameters = replace(self.parameters(is_tuning), length=length, n_kicks=n_kicks)
+                reports += self._run(sweep.SUBSTEP, parameters, rng)
+        draws = Draws.joined([r.draws for r in reports if isinstance(r, FieldReport)])
+        draws.n_failed[0] += sum(report.n_failed for report in reports)
+        rates = [report.acceptance for report in reports if isinstance(report, HyperReport)]
+        return self._outcome(draws, sum(rates) / len(rates) if rates else np.nan)
 
-    def _jump(self, loose: np.ndarray, rng: np.random.Generator) -> int:
-        """Returns how often a solver failed. So far out, an overflow of Φ is no failure."""
-        posterior, (heavy, units), n_failed = self.posterior, self.posterior.heavy_tails, 0
-        for size in tail_jump.subset_sizes(loose.size):
-            here, chosen = self.state.position, rng.choice(loose, size, replace=False)
-            coeffs, log_ratio = tail_jump.jump(here.coeffs, heavy[chosen], units[chosen], rng)
-            there = posterior.locate(coeffs, posterior.context)
-            n_failed += bool(np.isnan(there.outputs(posterior.likelihood.n_outputs)).any())
-            log_ratio += here.potential - there.potential
-            if np.log(rng.random()) < log_ratio < np.inf:
-                self.state.position = there
-        return n_failed
+    def _run(
+        self, stages: tuple[str, ...], parameters: Parameters, rng: np.random.Generator
+    ) -> list[Report]:
+        own, posterior, reports = self.state, self.posterior, []
+        for module in sweep.moves_of(stages, parameters):
+            state = State(posterior.context, own.position, own.coarse)
+            (posterior.context, own.position, own.coarse), report = module.move(
+                state, parameters, rng
+            )
+            reports.append(report)
+            if own.tuner is not None:
+                own.tuner.steer(own.tuned, report, self.plan)
+            if report.visit is not None:
+                failed = [visit for visit in self.visits if visit.log_density == -np.inf]
+                self.visits = [*failed[-1:], report.visit]
+        return reports
 
-    def _scout(self, turn: Turn, rng: np.random.Generator) -> int:
-        """Give some of a draw's solves to the emulator's scout. Returns how many."""
-        cheap, tuner = turn.tuned.fit.cheap, self.state.tuner
-        if cheap is None or tuner is None or tuner.cheap is None:
-            return 0
-        count = rng.binomial(turn.tuned.substeps, scouts_share(cheap))
-        for _ in range(count):
-            scout(tuner.cheap, self._field_move.subchain(turn, rng), self.state.position)
-        with survived("a new cheap model"):
-            tuner.cheap.observe(self._window(True, rng), is_scouts=True)
-        self.posterior.solves, self.posterior.coarse_solves = [], []
-        return count
-
-    def _keep_up(
-        self, best: np.ndarray | None, is_searching: bool, rng: np.random.Generator
-    ) -> Outcome:
+    def _keep_up(self, best: np.ndarray | None, tuner: Tuner, rng: np.random.Generator) -> Outcome:
         """A draw beside a search: θ waits, and the chain follows, lest tuning end first."""
-        state, posterior, turn = self.state, self.posterior, self._turn()
-        if best is not None and not is_searching:
+        own, posterior = self.state, self.posterior
+        if best is not None and not tuner.learner.is_searching:
             self._restart_near(best, rng)
         elif best is not None:
             found = posterior.locate(best, posterior.context)
-            state.position = found if np.isfinite(found.potential) else state.position
-        draws = self._field_move.plain(turn, state.position, 1, 1, rng)
-        state.position = draws.last()
-        return self._outcome(self._field_move.steer(turn, draws))
+            own.position = found if np.isfinite(found.potential) else own.position
+        parameters = replace(self.parameters(True), length=1)
+        state, report = field.move(State(posterior.context, own.position), parameters, rng)
+        own.position = state.position
+        tuner.steer_field(own.tuned, report.draws, self.plan)
+        return self._outcome(report.draws)
 
     def _batch(self) -> int:
         """How many draws to make at once, which shares the noise batch and Python's overhead."""
-        tuner, substeps = self.state.tuner, self.state.tuned.substeps
-        field_map = self.posterior.field_map
+        tuner, substeps, posterior = self.state.tuner, self.state.tuned.substeps, self.posterior
+        # Another step would make draws stale that were made ahead, and no solve may be wasted.
+        if posterior.is_conditional or posterior.is_expensive:
+            return 1
+        field_map = posterior.field_map
         count = max(batch_size(field_map.n_modes + field_map.size) // substeps, 1)
-        count = min(count, max(VALUES_AHEAD // max(self.posterior.n_stored, 1), 1))
+        count = min(count, max(VALUES_AHEAD // max(posterior.n_stored, 1), 1))
         return min(count, tuner.draws_until_update(substeps, self.plan)) if tuner else count
-
-    def _move_field(
-        self, turn: Turn, n_draws: int, substeps: int, rng: np.random.Generator
-    ) -> Draws:
-        draws = self._field_move(turn, self.state.position, n_draws, substeps, rng)
-        self.state.position, context = draws.last(), self.posterior.context
-        if draws.failure is not None:
-            self.visits.append(Visit(context.hyper, context, draws.failure))
-        return draws
-
-    def _move_hyper(self, rng: np.random.Generator) -> tuple[float, bool]:
-        """Returns the probability of acceptance, and whether the proposal failed."""
-        state, posterior = self.state, self.posterior
-        there, probability = propose(state.position, state.tuned, state.tuner, posterior, rng)
-        if there.context and there.position and rng.random() < probability:
-            state.position, posterior.context = there.position, there.context
-        self.visits = [*(v for v in self.visits[-1:] if v.log_density == -np.inf), there]
-        return probability, there.log_density == -np.inf
-
-    def _alternate(
-        self, turn: Turn, substeps: int, rng: np.random.Generator
-    ) -> tuple[Draws, float]:
-        """One draw, each substep of which moves the hyperparameters and then the field."""
-        tuned, kernel, length = self.state.tuned, self.kernel, 1
-        if self.plan.substeps_range is not None and kernel.uses_beta and not kernel.uses_path:
-            # About enough field transitions to renew the coordinates that the move holds fixed.
-            rate = self.options.target_accept * contraction(tuned.step_size.beta)
-            length = int(np.clip(1 / rate, 1, 1 if self.posterior.is_expensive else 8))
-        outcomes, parts = [], []
-        for _ in range(substeps):
-            outcomes.append(self._move_hyper(rng))
-            parts.append(self._move_field(turn, 1, length, rng))
-        acceptance, n_failed = map(sum, zip(*outcomes, strict=True))
-        draw = Draws.joined(parts)
-        draw.n_failed += n_failed
-        return draw, acceptance / substeps
 
     def _restart_near(self, mode: np.ndarray, rng: np.random.Generator) -> bool:
         found = position_near(mode, self.reference(), self.posterior, rng)

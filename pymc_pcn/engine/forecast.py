@@ -1,10 +1,11 @@
 """What tuning will spend on a solver, in words."""
 
 from pymc_pcn.engine.chain import Chain
-from pymc_pcn.tuning import gauss_newton, optimise
-from pymc_pcn.tuning.low_rank import LowRankLearner
-from pymc_pcn.tuning.step_size import MAX_KICKS
-from pymc_pcn.tuning.surrogate import SurrogateLearner
+from pymc_pcn.moves.proposals.stride import MAX_KICKS
+from pymc_pcn.tuning.field import optimise
+from pymc_pcn.tuning.field.low_rank import LowRankLearner
+from pymc_pcn.tuning.solver import gauss_newton
+from pymc_pcn.tuning.solver.surrogate import SurrogateLearner
 
 
 def forecast(chain: Chain) -> str:

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
 from pymc_pcn.engine.options import Options
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.maps.field_map import FieldMap
+from pymc_pcn.moves.kernels.transition import Kernel
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.eigen import check_reference, prior_reference
+from pymc_pcn.tuning.field.low_rank import LowRankLearner
+from pymc_pcn.tuning.field.online import OnlineLearner
+from pymc_pcn.tuning.field.windowed import CorrelatedLearner, WindowedLearner
 from pymc_pcn.tuning.learner import Learner, Plan
-from pymc_pcn.tuning.low_rank import LowRankLearner
-from pymc_pcn.tuning.online import OnlineLearner
-from pymc_pcn.tuning.surrogate import SurrogateLearner
-from pymc_pcn.tuning.windowed import CorrelatedLearner, WindowedLearner
+from pymc_pcn.tuning.solver.surrogate import SurrogateLearner
 
 # Each limit on substeps trades the independence of stored draws for the length of a default run.
 MAX_SUBSTEPS = 256

@@ -11,16 +11,16 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases.numpy_op import call_from_numba
 from pymc_pcn.compat.tensors import DifferentiableOp
 from pymc_pcn.numerics.pools import Pool
 from pymc_pcn.priors.user_function import Arrays, Failures, Shape, UserFunction
+from pymc_pcn.symbolic.numpy_op import call_from_numba
 
 NUMERICAL_FAILURES: Failures = (np.linalg.LinAlgError, ArithmeticError)
 
 
 class BlackBox(DifferentiableOp):
-    """`graph/solvers.py` reads the attributes and methods that are not PyTensor's."""
+    """`reading/potential/solvers.py` reads the attributes and methods that are not PyTensor's."""
 
     is_solver = True
     adjoint: "Adjoint | None" = None
@@ -35,6 +35,11 @@ class BlackBox(DifferentiableOp):
 
     def __str__(self) -> str:
         return str(self.function)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "fn" in state:  # as the first release pickled it
+            self.function, self.shapes, self._count = _user_function(state), [state["shape"]], None
 
     def __call__(self, *inputs: Any, **keywords: Any) -> Any:
         return super().__call__(*inputs, **{"return_list": bool(self._count)} | keywords)
@@ -104,6 +109,11 @@ class Adjoint(DifferentiableOp):
     def __init__(self, function: UserFunction, n_cotangents: int) -> None:
         self.function, self.n_cotangents = function, n_cotangents
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "fn" in state:
+            self.function, self.n_cotangents = _user_function(state), 1
+
     def __str__(self) -> str:
         return str(self.function)
 
@@ -121,6 +131,10 @@ class Adjoint(DifferentiableOp):
         for position, result in enumerate(results):
             shape, dtype = np.shape(inputs[position]), node.outputs[position].dtype
             outputs[position][0] = function.checked(result, shape, dtype, remedy)
+
+
+def _user_function(state: dict[str, Any]) -> UserFunction:
+    return UserFunction(state["fn"], state["recoverable"])
 
 
 call_from_numba(BlackBox)

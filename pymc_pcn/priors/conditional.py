@@ -15,13 +15,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pymc_pcn.bases.checks import as_points
-from pymc_pcn.bases.labels import axis_labels
-from pymc_pcn.bases.linear_map import times
 from pymc_pcn.bases.stale import marked
-from pymc_pcn.bases.symbolic import shape_of
-from pymc_pcn.graph.gaussians.gmrf_rv import GMRFRV
+from pymc_pcn.gaussians.gmrf_rv import GMRFRV
+from pymc_pcn.inputs.checks import as_points
+from pymc_pcn.inputs.labels import axis_labels
 from pymc_pcn.priors.declaration import as_dims, as_mean, coords_of, in_order, require_unused
+from pymc_pcn.symbolic.linear_map import times
+from pymc_pcn.symbolic.values import shape_of
 
 
 def conditional(

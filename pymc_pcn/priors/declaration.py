@@ -9,9 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases.checks import array_or_graph
-from pymc_pcn.bases.labels import Labels, axis_labels, matching_order
-from pymc_pcn.bases.symbolic import as_floatX, evaluate, shape_of
+from pymc_pcn.inputs.checks import array_or_graph
+from pymc_pcn.inputs.labels import Labels, axis_labels, matching_order
+from pymc_pcn.symbolic.values import as_floatX, evaluate, shape_of
 
 
 def coords_of(model: pm.Model, dims: Sequence[str | None] | None) -> list[Labels]:

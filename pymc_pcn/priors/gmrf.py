@@ -9,12 +9,12 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases.pencil import Pencil
-from pymc_pcn.bases.symbolic import evaluate, is_constant
-from pymc_pcn.bases.whittle import WhittlePencil
-from pymc_pcn.graph.gaussians.gmrf_rv import Pinned
+from pymc_pcn.gaussians.gmrf_rv import Pinned
+from pymc_pcn.markov.pencil import Pencil
+from pymc_pcn.markov.whittle import WhittlePencil
 from pymc_pcn.priors.declaration import as_dims, as_mean, coords_of, require_unused
 from pymc_pcn.priors.precisions import NOT_DEFINITE, as_precision, labels_of, matched, parts_of
+from pymc_pcn.symbolic.values import evaluate, is_constant
 
 SINGULAR = 1e-13  # a squared pivot below this share of its diagonal entry is rounding
 

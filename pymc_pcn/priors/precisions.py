@@ -10,18 +10,18 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
-from pymc_pcn.bases import checks
-from pymc_pcn.bases.adjacency import as_adjacency, as_symmetric, laplacian
-from pymc_pcn.bases.definiteness import is_never_definite
-from pymc_pcn.bases.edges import MeshScale, typical_edge, warn_if_short
-from pymc_pcn.bases.labels import Labels, common_labels, matching_order, node_labels
 from pymc_pcn.bases.mesh import mesh_matrices
-from pymc_pcn.bases.null_space import NullSpace
-from pymc_pcn.bases.pencil import Pencil, require_room
-from pymc_pcn.bases.symbolic import is_constant
-from pymc_pcn.bases.whittle import WhittlePencil
-from pymc_pcn.graph.gaussians.gmrf_rv import Lattice
-from pymc_pcn.graph.gaussians.markov import scale_and_weights
+from pymc_pcn.gaussians.gmrf_rv import Lattice
+from pymc_pcn.gaussians.markov import scale_and_weights
+from pymc_pcn.inputs import checks
+from pymc_pcn.inputs.labels import Labels, common_labels, matching_order, node_labels
+from pymc_pcn.markov.definiteness import is_never_definite
+from pymc_pcn.markov.null_space import NullSpace
+from pymc_pcn.markov.pencil import Pencil, require_room
+from pymc_pcn.markov.whittle import WhittlePencil
+from pymc_pcn.spatial.adjacency import as_adjacency, as_symmetric, laplacian
+from pymc_pcn.spatial.edges import MeshScale, typical_edge, warn_if_short
+from pymc_pcn.symbolic.values import is_constant
 
 Scalar: TypeAlias = float | TensorVariable
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from pymc_pcn.bases.checks import unmasked
+from pymc_pcn.inputs.checks import unmasked
 from pymc_pcn.numerics.pools import Pool
 
 Failures = tuple[type[Exception], ...]

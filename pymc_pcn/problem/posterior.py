@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
-from pymc_pcn.kernels.loop import Draws
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.problem.likelihood import Likelihood, OutOfSolves
 from pymc_pcn.problem.prior_modes import PriorModes
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.geometry import PotentialFn
-from pymc_pcn.references.quadratic import Probe
+from pymc_pcn.references.measure import ReferenceMeasure
+from pymc_pcn.references.memo import Memo
+from pymc_pcn.references.quadratic import Probe, Quadratic
 
 Solved = tuple[np.ndarray, np.ndarray, float]
 
@@ -60,6 +61,7 @@ class Posterior:
         self.is_expensive = self.likelihood.is_expensive
         self.difference_step = self.likelihood.difference_step
         self.n_evals, self.n_coarse_evals, self.evals_per_call = 0, 0, 1
+        self.references = Memo()
         self.solves_left = np.inf  # past which `OutOfSolves` is raised
         # While this is a list, each solve that a kernel makes adds its field, outputs and Φ.
         self.solves: list[Solved] | None = None
@@ -68,6 +70,10 @@ class Posterior:
     @property
     def field_map(self) -> FieldMap:
         return self.context.field_map
+
+    def reference(self, quadratic: Quadratic, context: Context) -> ReferenceMeasure:
+        measure = partial(self.measure, context=context)
+        return self.references.reference(quadratic, context, measure, self.context)
 
     @cached_property
     def modes(self) -> PriorModes:
@@ -143,11 +149,11 @@ class Posterior:
         self.n_evals += not self.likelihood.n_outputs
         return Position(position.coeffs, position.field, float(potential), byproducts)
 
-    def solve(self, field: np.ndarray) -> np.ndarray:
-        """The outputs of the solvers, if any. This and what follows are for tuning."""
+    def solve(self, field: np.ndarray, params: np.ndarray | None = None) -> np.ndarray:
+        """The outputs of the solvers, if any."""
         self._spend(1)
         self.n_evals += 1
-        return self.likelihood.solve(field, self.context.params)
+        return self.likelihood.solve(field, self.context.params if params is None else params)
 
     def solve_all(self, fields: np.ndarray, params: np.ndarray) -> np.ndarray:
         self._spend(len(fields))
@@ -192,11 +198,3 @@ class Posterior:
             for field, solved in zip([*fields, centre], [*outputs, outputs.mean(0)], strict=True)
         )
         return replace(probe, rise=float(2 * (above + below - 2 * middle)))
-
-    def scores(self, draws: Draws) -> np.ndarray:
-        """Minus the gradient of the log-posterior in the coefficients, at each draw."""
-        gradients = draws.byproducts[:, : draws.fields.shape[1]]
-        if not self.with_gradient:
-            gradients = np.array([self.gradient(field)[1] for field in draws.fields])
-        gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
-        return draws.coeffs + self.field_map.adjoint(gradients)

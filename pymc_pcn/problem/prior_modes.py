@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.vectors import orthonormal
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.references.lifting import embed, project

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.references.geometry import Geometry, MatrixFree, PotentialFn
 
 # Where a kernel's gradient acts: nowhere, on the directions that the reference adapts, or on all.
@@ -81,7 +81,7 @@ class Coordinates:
         return np.concatenate([noise, noise], axis=1)
 
     def _widen(self, rows: np.ndarray, widths: np.ndarray) -> None:
-        """Multiply their leading entries by the 1 / sqrt(w) of `kernels/widened.py`."""
+        """Multiply their leading entries by the 1 / sqrt(w) of `moves/kernels/widened.py`."""
         if (wide := np.flatnonzero(widths > 1)).size:
             weights = np.clip(self.sds**2, widths[wide, None] ** -2.0, 1)
             rows[wide, : self.sds.size] /= np.sqrt(weights)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.references.gram import gram
 from pymc_pcn.references.measure import STREAMING, Cost, ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.vectors import orthonormal
 from pymc_pcn.references.coordinates import Coordinates, Scope
 from pymc_pcn.references.lifting import DenseLifting, Lifting, project

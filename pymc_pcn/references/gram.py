@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pymc_pcn.bases.field_map import FieldMap
-from pymc_pcn.bases.stages import Gather, Product, Scale
-from pymc_pcn.bases.terms import Term
+from pymc_pcn.maps.field_map import FieldMap
+from pymc_pcn.maps.stages import Gather, Product, Scale
+from pymc_pcn.maps.terms import Term
 from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.references.quadratic import Quadratic
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.references.coordinates import Arrays, Coordinates, Position, Scope
 from pymc_pcn.references.geometry import Geometry, MatrixFree, PotentialFn
 

@@ -8,7 +8,7 @@ With I + F Fᵀ = L Lᵀ, this T has T Tᵀ = (I + FᵀF)⁻¹, as in the square
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.references.measure import STREAMING, Cost, ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
 

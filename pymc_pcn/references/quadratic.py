@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.field_map import FieldMap
 
 MOST_REWEIGHTING = 1e4
 

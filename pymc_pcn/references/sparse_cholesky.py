@@ -1,6 +1,6 @@
 """A reference from the sparse Cholesky factor of the precision, for a diagonal H.
 
-In the coordinates y of `bases/design.py` the precision is RᵀR + (S₀ + U W)ᵀ H (S₀ + U W), where
+In the coordinates y of `maps/design.py` the precision is RᵀR + (S₀ + U W)ᵀ H (S₀ + U W), where
 S = (S₀, U). The part without W is sparse: call it KᵀK. Then
 
     ξ = m + R K⁻¹ (I + Z M Zᵀ)^(-1/2) z,    Z = K⁻ᵀ (S₀ᵀHU, Wᵀ),    M = [[0, I], [I, UᵀHU]].
@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_pcn.bases.design import Design
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.design import Design
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.sparse_factor import Factor
 from pymc_pcn.references.coordinates import Coordinates, Scope
 from pymc_pcn.references.measure import INDIRECT, STREAMING, Cost, ReferenceMeasure

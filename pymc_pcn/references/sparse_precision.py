@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pymc_pcn.bases.design import Design
-from pymc_pcn.bases.field_map import FieldMap
+from pymc_pcn.maps.design import Design
+from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.numerics.sparse_pattern import TooMuchFill, analyse
 

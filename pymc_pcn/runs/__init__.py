@@ -2,5 +2,6 @@
 
 from pymc_pcn.runs.driver import sample
 from pymc_pcn.runs.files import CheckpointError
+from pymc_pcn.runs.loading import load
 
-__all__ = ["CheckpointError", "sample"]
+__all__ = ["CheckpointError", "load", "sample"]

@@ -66,17 +66,6 @@ def check_initvals(model: Any, initvals: Any) -> None:
             )
 
 
-def as_stored(step: Any, run: dict[str, Any]) -> Any:
-    """Give each step that chose its own variables those that it had when the run began."""
-    if step is None or not run:
-        return step
-    steps = list(step) if isinstance(step, list | tuple) else [step]
-    for index, (now, before) in enumerate(zip(steps, run["sampler"], strict=False)):
-        if hasattr(now, "as_stored") and before["class"] == type(now).__name__:
-            steps[index] = now.as_stored(before["vars"], before["settings"]["hyper"])
-    return steps
-
-
 def steps_and_starts(
     model: Any, step: Any, initvals: Any, seeds: list[Any], compile_kwargs: dict[str, Any] | None
 ) -> tuple[Any, list[Point]]:

@@ -21,7 +21,7 @@ from pymc_pcn.runs.files import CheckpointError, damaged, locked, may_write, rep
 from pymc_pcn.runs.sampler import Batch, Bookmark, Point
 
 FORMAT = "pymc_pcn checkpoint"
-VERSION = 2
+VERSION = 3
 
 MANIFEST = "pymc_pcn.json"
 UNFINISHED = "pymc_pcn.new"
@@ -97,7 +97,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """A locked folder. Only `create`, `reserve`, `append` and `clear` write to it."""
+    """A folder. `create`, `reserve`, `save_labels`, `append` and `clear` need its lock."""
 
     def __init__(self, folder: Path, is_writable: bool = True) -> None:
         self.folder, self.is_writable = folder, is_writable
@@ -153,6 +153,14 @@ class Checkpoint:
             raise damaged(path, "belongs to another run or chain")
         return contents
 
+    def save_labels(self, labels: dict[str, Any]) -> None:
+        self._save("labels", {"labels": labels})
+
+    def labels(self) -> dict[str, Any] | None:
+        """None if no call has drawn in this format yet."""
+        is_stored = (self.folder / STATE / "labels.npz").exists()
+        return self._load("labels")["labels"] if is_stored else None
+
     def starts(self) -> list[Point]:
         return self._load("starts")["points"]
 
@@ -162,14 +170,15 @@ class Checkpoint:
         self._checksums[chain] = contents["checksums"]
         return Bookmark(**contents["state"])
 
-    def verify(self, chain: int) -> int:
-        """Check every stored byte of a chain, and return how many iterations it has made."""
-        done, tune = self.state(chain).iteration, self.run["tune"]
+    def verify(self, chain: int) -> Bookmark:
+        """Check every stored byte of a chain, and return the state that counts them."""
+        state = self.state(chain)
+        done, tune = state.iteration, self.run["tune"]
         for warmup, count in ((True, min(done, tune)), (False, max(done - tune, 0))):
             for array in self.arrays(warmup):
                 if array.checksum(chain, count) != self._checksums[chain].get(array.key, 0):
                     raise damaged(array.path, f"does not match the checksum of chain {chain}")
-        return done
+        return state
 
     def reserve(self, draws: int, done: list[int], coords: Mapping[str, np.ndarray]) -> None:
         """Make room for `draws` draws, when the chains have made `done` iterations."""

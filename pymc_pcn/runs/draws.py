@@ -9,7 +9,8 @@ import json
 import math
 import re
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -166,3 +167,14 @@ def write_metadata(
             path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(path, durable=False) as file:
                 file.write(contents)
+
+
+def read_coords(root: Path, dims: Collection[str]) -> dict[str, np.ndarray]:
+    """Those that `write_metadata` has written for these dimensions of the posterior."""
+    coords = {}
+    for dim in dims:
+        with suppress(OSError, ValueError, KeyError):
+            path = root / "posterior" / dim
+            dtype = json.loads((path / ".zarray").read_bytes())["dtype"]
+            coords[dim] = np.frombuffer((path / "0").read_bytes(), dtype)
+    return coords

@@ -21,10 +21,12 @@ from pymc_pcn.runs import arguments, executors
 from pymc_pcn.runs.checkpoint import Checkpoint, open_checkpoint
 from pymc_pcn.runs.draws import Column, make_columns
 from pymc_pcn.runs.fingerprint import fingerprint
-from pymc_pcn.runs.lazy_result import Labels, build_result, check_convergence
+from pymc_pcn.runs.labelling import Labels
+from pymc_pcn.runs.lazy_result import build_result, check_convergence
 from pymc_pcn.runs.progress import show_progress
 from pymc_pcn.runs.refusals import check_same_run
 from pymc_pcn.runs.sampler import Point, Sampler
+from pymc_pcn.steps.stored import as_stored
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -139,7 +141,7 @@ def sample(
 
         rngs = arguments.chain_generators(seed, chains)
         seeds = [rng.integers(2**30) for rng in rngs]
-        step = arguments.as_stored(step, store.run)
+        step = as_stored(step, store.run.get("sampler", []), model)
         step, starts = arguments.steps_and_starts(model, step, initvals, seeds, compile_kwargs)
         asked = {
             "chains": chains,
@@ -156,7 +158,7 @@ def sample(
         evaluate = arguments.Evaluator(model, outputs)
         first = evaluate(starts[0])
         examples = {name: np.array(first[name]) for name in outputs}
-        labels = Labels(model, examples, idata_kwargs.get("coords"), idata_kwargs.get("dims"))
+        labels = Labels.of(model, examples, idata_kwargs.get("coords"), idata_kwargs.get("dims"))
         if not store.run:
             asked["model"] = None if checkpoint is None else fingerprint(model, outputs, starts[0])
             columns = _columns({name: examples[name] for name in stored}, labels, step, draws)
@@ -175,9 +177,11 @@ def sample(
             warmup=store.run["warmup"],
             blas_threads=threads,
         )
-        done = [store.verify(chain) for chain in range(chains)]
+        done = [store.verify(chain).iteration for chain in range(chains)]
         coords = {str(name): coord.values for name, coord in labels.coords.items()}
         store.reserve(sampler.draws, done, coords)
+        if checkpoint is not None and min(done) < sampler.total:
+            store.save_labels(labels.to_plain())
         if any(done) and not quiet:
             _log.info("Resuming %s at iterations %s of %d.", store.folder, done, sampler.total)
 
@@ -191,7 +195,10 @@ def sample(
             batches = executors.in_this_process(*work)
         with show_progress(done, tune, sampler.total, bool(progressbar) and not quiet) as report:
             _record(batches, store, report, checkpoint is not None)
-        groups = build_result(store, labels, draws, not discard_tuned_samples, checkpoint is None)
+        states = [store.state(chain) for chain in range(chains)]
+        groups = build_result(
+            store, labels, states, draws, not discard_tuned_samples, checkpoint is None
+        )
 
     if compute_convergence_checks and not quiet:
         check_convergence(groups, model)

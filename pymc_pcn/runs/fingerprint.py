@@ -16,7 +16,7 @@ from pytensor.compile.mode import Mode
 from pytensor.tensor.random.basic import BernoulliRV
 from pytensor.tensor.random.type import RandomType
 
-from pymc_pcn.graph.density import terms_of
+from pymc_pcn.reading.density import terms_of
 from pymc_pcn.runs.sampler import Point
 
 # Distances from the starting point. The nearer ones still tell when a solver fails farther out.

@@ -3,11 +3,11 @@
 import logging
 import math
 import zlib
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 from xarray.backends import BackendArray, BackendEntrypoint
@@ -18,7 +18,8 @@ from pymc_pcn.diagnostics.extract import spread
 from pymc_pcn.runs.checkpoint import Checkpoint
 from pymc_pcn.runs.draws import DrawArray
 from pymc_pcn.runs.files import CheckpointError
-from pymc_pcn.runs.sampler import Point
+from pymc_pcn.runs.labelling import Labels
+from pymc_pcn.runs.sampler import Bookmark
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -27,39 +28,21 @@ CHECKED_VALUES = 2**20
 _BLOCK_BYTES = 2**18
 
 
-class Labels:
-    """The dimensions, coordinates and data groups that PyMC gives a result of this model."""
-
-    def __init__(self, model: Any, examples: Point, coords: Any, dims: Any) -> None:
-        one_draw = {name: np.asarray(value)[None] for name, value in examples.items()}
-        converted = pm.to_inference_data(prior=one_draw, model=model, coords=coords, dims=dims)
-        groups = step_methods.result_groups(converted)
-        like = groups.get("prior", xr.Dataset()).drop_vars(["chain", "draw"], errors="ignore")
-        self.dims = {name: [str(dim) for dim in like[name].dims[2:]] for name in examples}
-        self.coords = like.coords
-        self.attrs = {key: value for key, value in like.attrs.items() if key != "sample_dims"}
-        self.sample_attrs = dict(like.attrs)
-        self.data = {k: groups[k] for k in ("observed_data", "constant_data") if k in groups}
-
-    def dataset(self, variables: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
-        dataset = xr.Dataset(variables, attrs=attrs)
-        known = {k: v for k, v in self.coords.items() if set(v.dims) <= set(dataset.dims)}
-        counted = {dim: np.arange(n) for dim, n in dataset.sizes.items() if dim not in self.coords}
-        return dataset.assign_coords(counted).assign_coords(known)
-
-
 class _LazyDraws(BackendArray):
     """Reads only the blocks of draws that an index meets, and checks that they are its own."""
 
     #: By chain and block. A result pickled by release 0.1.0 has none.
     checksums: np.ndarray | None = None
 
-    def __init__(self, array: DrawArray, chains: int, length: int) -> None:
-        self.array = array
-        self.shape = (chains, length, *array.column.shape)
+    #: The stored chain of each row. An earlier release's pickle has none, and all of them.
+    chains: Sequence[int] = ()
+
+    def __init__(self, array: DrawArray, chains: Sequence[int], length: int) -> None:
+        self.array, self.chains = array, chains
+        self.shape = (len(chains), length, *array.column.shape)
         self.dtype = np.dtype(array.column.dtype)
         # The run's id would not do: an older copy of the folder has it too, with fewer draws.
-        checksums = np.zeros((chains, -(-length // self._rows)), np.uint32)
+        checksums = np.zeros((len(chains), -(-length // self._rows)), np.uint32)
         for chain, block in np.ndindex(checksums.shape):
             checksums[chain, block] = zlib.crc32(self._block(chain, block))
         self.checksums = checksums
@@ -71,7 +54,9 @@ class _LazyDraws(BackendArray):
     def _block(self, chain: int, block: int) -> np.ndarray:
         start, stop = block * self._rows, min((block + 1) * self._rows, self.shape[1])
         try:
-            pieces = list(self.array.read(chain, start, stop))
+            pieces = list(
+                self.array.read(self.chains[chain] if self.chains else chain, start, stop)
+            )
         except (CheckpointError, FileNotFoundError) as error:
             raise self._lost("is missing or incomplete") from error
         values = np.concatenate(pieces) if pieces else np.empty((stop - start, *self.shape[2:]))
@@ -83,7 +68,7 @@ class _LazyDraws(BackendArray):
         return CheckpointError(
             f"This result reads its draws from {self.array.path}, which {cause}: the checkpoint "
             "was deleted, moved, replaced or damaged. Put it back, or open it where it is now with "
-            "pymc_pcn.sample. A result needs no folder after idata = idata.load()."
+            "pymc_pcn.load. A result needs no folder after idata = idata.load()."
         )
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -114,56 +99,55 @@ class _Backend(BackendEntrypoint):
 
 
 def build_result(
-    checkpoint: Checkpoint, labels: Labels, draws: int, warmup: bool, load: bool
+    checkpoint: Checkpoint,
+    labels: Labels,
+    states: list[Bookmark],
+    draws: int,
+    warmup: bool,
+    load: bool,
 ) -> dict[str, xr.Dataset]:
-    """The groups of the result, for the first `draws` draws."""
-    run = checkpoint.run
-    seconds, moments = _summaries(checkpoint, labels, draws)
+    """The groups of the result, for the first `draws` draws of the chains in `states`."""
+    run, chains = checkpoint.run, [state.chain for state in states]
+    seconds, tuned = (
+        sum(s.seconds for s in states),
+        min(run["tune"], *(s.iteration for s in states)),
+    )
     attrs = {**labels.sample_attrs, "sampling_time": seconds, "tuning_steps": run["tune"]}
     groups = {}
-    for prefix, length in (("", draws), ("warmup_", run["tune"] * warmup)):
+    for prefix, length in (("", draws), ("warmup_", tuned * warmup)):
         for group in ("posterior", "sample_stats") if length else ():
-            variables: dict[str, Any] = {}
+            variables: dict[str, Any] = {"chain": chains}
             for array in checkpoint.arrays(bool(prefix)):
                 column = array.column
                 if column.group == group:
                     dims = labels.dims[column.name] if group == "posterior" else column.dims
-                    lazy = indexing.LazilyIndexedArray(_LazyDraws(array, run["chains"], length))
+                    lazy = indexing.LazilyIndexedArray(_LazyDraws(array, chains, length))
                     variables[column.name] = xr.Variable(["chain", "draw", *dims], lazy)
             source: Any = SimpleNamespace(dataset=labels.dataset(variables, attrs))
             dataset = xr.open_dataset(source, engine=_Backend)
             groups[prefix + group] = dataset.load() if load else dataset
-    return groups | moments | labels.data
+    return groups | _moments(run, labels, states, draws) | labels.data
 
 
-def _summaries(checkpoint: Checkpoint, labels: Labels, draws: int) -> tuple[float, dict]:
-    """The time spent sampling, and the moments pooled over chains."""
-    run = checkpoint.run
-    seconds, counts = 0.0, []
-    means: dict[str, list[np.ndarray]] = {name: [] for name in run["moments"]}
-    squares: dict[str, Any] = dict.fromkeys(run["moments"], 0.0)
-    for chain in range(run["chains"]):
-        state = checkpoint.state(chain)
-        seconds += state.seconds
-        counts.append(state.iteration - run["tune"])
-        for name, (mean, within) in state.moments.items():
-            means[name].append(mean)
-            squares[name] = squares[name] + within
-    if not (means and draws):
-        return seconds, {}
+def _moments(run: dict[str, Any], labels: Labels, states: list[Bookmark], draws: int) -> dict:
+    """Their group, pooled over chains."""
+    if not (run["moments"] and draws):
+        return {}
+    counts = [state.iteration - run["tune"] for state in states]
     if max(counts) > draws:
         _log.warning("posterior_moments covers all stored draws, not only the first %d.", draws)
-    variables = {}
-    for name, by_chain in means.items():
+    variables: dict[str, Any] = {"chain": [state.chain for state in states]}
+    for name in run["moments"]:
+        by_chain, squares = zip(*(state.moments[name] for state in states), strict=True)
         mean = np.average(by_chain, axis=0, weights=counts)
         between = sum(n * (m - mean) ** 2 for n, m in zip(counts, by_chain, strict=True))
-        sd = np.sqrt((squares[name] + between) / (sum(counts) - 1 or np.nan))
-        dims = labels.dims[name]
+        sd = np.sqrt((sum(squares) + between) / (sum(counts) - 1 or np.nan))
+        dims = labels.dims_of(name, mean.ndim)
         variables[f"{name}_mean"] = xr.Variable(dims, mean)
         variables[f"{name}_sd"] = xr.Variable(dims, sd)
         variables[f"{name}_chain_mean"] = xr.Variable(["chain", *dims], np.stack(by_chain))
     attrs = {**labels.attrs, "n_draws": sum(counts)}
-    return seconds, {"posterior_moments": labels.dataset(variables, attrs)}
+    return {"posterior_moments": labels.dataset(variables, attrs)}
 
 
 def check_convergence(groups: dict[str, xr.Dataset], model: Any) -> None:

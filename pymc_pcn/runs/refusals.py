@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pymc_pcn.runs import fingerprint
-from pymc_pcn.runs.checkpoint import VERSION, Checkpoint
+from pymc_pcn.runs.checkpoint import Checkpoint
 from pymc_pcn.runs.files import CheckpointError
 from pymc_pcn.runs.sampler import Point
 
 _log = logging.getLogger("pymc.pcn")
 
-BASIS_SLACK = 1000  # times the usual tolerance, for a basis that an earlier release rounded
+BASIS_SLACK = 1000  # times the usual tolerance, for a basis as the release of format 1 rounded it
 
 
 def check_same_run(
@@ -47,7 +47,7 @@ def check_same_run(
     stored = checkpoint.starts()
     found = fingerprint.values_difference(run["model"], model, outputs, stored[0])
     has_basis = any(hasattr(field.tag, "basis") for field in model.deterministics)
-    if found and has_basis and run.get("began_in") != VERSION:
+    if found and has_basis and run.get("began_in", 1) == 1:
         refuse(
             "a different model or data",
             fingerprint.values_difference(run["model"], model, outputs, stored[0], BASIS_SLACK),

@@ -9,8 +9,8 @@ import pymc as pm
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 
-from pymc_pcn.graph.reader import NoGradient
-from pymc_pcn.graph.survey import MAX_HYPER, Survey
+from pymc_pcn.reading.reader import NoGradient
+from pymc_pcn.reading.survey import MAX_HYPER, Survey
 from pymc_pcn.steps.inf_hmc import InfHMC
 from pymc_pcn.steps.pcn import PCN_MV
 
@@ -18,6 +18,7 @@ _log = logging.getLogger("pymc.pcn")
 
 MAX_BESIDE_SOLVER = 20  # hyperparameters, which there have no gradient to follow
 TUNE = 500  # draws: the last fit is made after 400, and the rest settle the step size
+CHOICES = {kind.__name__: kind for kind in (InfHMC, PCN_MV)}
 NUTS_KEYWORDS = ("model", "rng", "initial_point", "compile_kwargs")
 
 
@@ -37,10 +38,22 @@ def auto(**keywords: Any) -> Any:
         Those of :class:`~pymc_pcn.steps.families.AdaptiveStep`, such as ``model``. With ``vars`` or
         ``hyper``, the split is yours.
     """
-    model = pm.modelcontext(keywords.get("model"))
+    model = keywords["model"] = pm.modelcontext(keywords.get("model"))
     point = keywords["initial_point"] = keywords.get("initial_point") or model.initial_point(0)
-    survey = Survey(model, point)
-    if keywords.get("vars") is None and keywords.get("hyper") is None:
+    is_free = keywords.get("vars") is None and keywords.get("hyper") is None
+    step = _choose(Survey(model, point), dict(keywords), is_free)
+    if is_free:  # so that a stored run can go on with what an earlier release chose
+        step.auto_keywords = {k: x for k, x in keywords.items() if k not in ("vars", "hyper")}
+    return step
+
+
+class _NoSteps(list):
+    """An empty list that takes attributes."""
+
+
+def _choose(survey: Survey, keywords: dict[str, Any], is_free: bool) -> Any:
+    model = survey.model
+    if is_free:
         tied = survey.tied_to(survey.suitable)
         if obstacle := _obstacle(survey, tied):
             return _leave_to_pymc(survey, obstacle, keywords)
@@ -73,7 +86,7 @@ def _obstacle(survey: Survey, tied: list[Variable]) -> str | None:
 
 
 def _leave_to_pymc(survey: Survey, reason: str, keywords: dict[str, Any]) -> Any:
-    values, step = survey.model.continuous_value_vars, []
+    values, step = survey.model.continuous_value_vars, _NoSteps()
     if values and not survey.calls_solver:
         with suppress(NotImplementedError, NullTypeGradError):
             step = pm.NUTS(values, **{k: keywords[k] for k in NUTS_KEYWORDS if k in keywords})
@@ -90,5 +103,5 @@ def _warn_if_left(survey: Survey, taken: tuple[str, ...]) -> None:
             f"The model's largest variable, {largest.name!r}, is left to PyMC, so expect no gain. "
             "This package speeds up untransformed Gaussian variables that have "
             f"at most {MAX_HYPER} other continuous scalars tied to them.",
-            stacklevel=4 - bool(taken),
+            stacklevel=5 - bool(taken),
         )

@@ -1,7 +1,6 @@
 """The AuxMarginal step."""
 
-from pymc_pcn.kernels import marginal
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.moves.kernels import marginal
 from pymc_pcn.steps.families import PriorStep
 
 
@@ -14,5 +13,5 @@ class AuxMarginal(PriorStep):
     """
 
     name = "aux_marginal"
-    kernel = Kernel(marginal.propose, uses_gradient=True, uses_spectrum=True)
+    kernel = marginal.KERNEL
     default_target_accept = 0.54

@@ -1,7 +1,6 @@
 """The EllipticalSlice step."""
 
-from pymc_pcn.kernels import elliptical_slice
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.moves.kernels import elliptical_slice
 from pymc_pcn.steps.families import AdaptiveStep
 
 
@@ -16,6 +15,4 @@ class EllipticalSlice(AdaptiveStep):
     """
 
     name = "elliptical_slice"
-    kernel = Kernel(
-        elliptical_slice.propose, uses_beta=False, n_uniforms=elliptical_slice.N_UNIFORMS
-    )
+    kernel = elliptical_slice.KERNEL

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import pymc as pm
 
 from pymc_pcn.engine.options import ADAPTATIONS, Adaptation, Substeps
-from pymc_pcn.graph.evaluator import Point
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.steps.protocol import FunctionSpaceStep
+from pymc_pcn.symbolic.evaluator import Point
 from pymc_pcn.tuning.schedule import Schedule
 
 STEP_SIZE_KEYWORDS = ("beta", "target_accept")

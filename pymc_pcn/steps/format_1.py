@@ -1,4 +1,4 @@
-"""Migrate a step's state from checkpoint format 1, which was a dump of private classes."""
+"""Migrate a step's record from checkpoint format 1, a dump of private classes, to format 2."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ from pymc_pcn.engine.record import to_plain
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.steps.model_chain import ModelChain
-from pymc_pcn.tuning.online import Moments, OnlineLearner
+from pymc_pcn.tuning.field.online import Moments, OnlineLearner
+from pymc_pcn.tuning.field.windowed import WindowedLearner
 from pymc_pcn.tuning.schedule import Schedule
-from pymc_pcn.tuning.windowed import WindowedLearner
 
 MOST_TUNING = 2000  # its count of tuning draws includes those that adapted after tuning
 

@@ -1,7 +1,6 @@
 """The InfHMC step."""
 
-from pymc_pcn.kernels import hamiltonian
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.moves.kernels import hamiltonian
 from pymc_pcn.steps.families import AdaptiveStep
 
 
@@ -15,5 +14,5 @@ class InfHMC(AdaptiveStep):
     """
 
     name = "inf_hmc"
-    kernel = Kernel(hamiltonian.propose, uses_gradient=True, uses_path=True)
+    kernel = hamiltonian.KERNEL
     default_target_accept = 0.75

@@ -1,25 +1,26 @@
 """An engine's chain, kept in step with PyMC's point and with the model's data."""
 
 import logging
-from dataclasses import asdict, dataclass
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
-from pymc_pcn.engine import record
-from pymc_pcn.engine.chain import Chain, ChainState
-from pymc_pcn.engine.hyper_move import Visit
+from pymc_pcn.engine.chain import Chain
 from pymc_pcn.engine.options import Options
-from pymc_pcn.graph.audit import Auditor
-from pymc_pcn.graph.evaluator import Point
-from pymc_pcn.graph.reader import ModelReader, infeasible_start
-from pymc_pcn.graph.target import GraphContext
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.moves.interface import Visit
+from pymc_pcn.moves.kernels.transition import Kernel
+from pymc_pcn.numerics.threads import BLAS
 from pymc_pcn.numerics.vectors import orthonormal
 from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.reading.affine.rules import ShapesChanged
+from pymc_pcn.reading.audit import Auditor
+from pymc_pcn.reading.reader import ModelReader, infeasible_start
+from pymc_pcn.reading.target import GraphContext
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.eigen import Reference
+from pymc_pcn.steps.start import start_chain
+from pymc_pcn.symbolic.evaluator import Point
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -41,13 +42,14 @@ class Queue:
 
 
 class ModelChain:
-    def __init__(self, reader: ModelReader, kernel: Kernel, options: Options) -> None:
+    def __init__(self, name: str, reader: ModelReader, kernel: Kernel, options: Options) -> None:
+        self.name = name
         self.reader, self.target, self.auditor = reader, reader.target, Auditor(reader)
         self.engine = Chain(kernel, options, reader.posterior())
         self.data, self.checksum = self.target.data_objects(), self.target.data_checksum()
         self.values: dict[str, np.ndarray] = {}  # of all that the step reads; none until it starts
         self.queue: Queue | None = None
-        self.is_frozen = False
+        self.is_frozen = False  # whether draws have been made since tuning
         self.n_tuned = self.n_owed = 0  # draws of tuning made, and to be made unseen
         self.n_misread = 0  # audits that failed once draws had been handed over
 
@@ -55,7 +57,24 @@ class ModelChain:
     def context(self) -> Any:
         return self.engine.posterior.context
 
-    def is_at(self, point: Point) -> bool:
+    def draw(
+        self, point: Point, is_tuning: bool, rng: np.random.Generator
+    ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """The next draw from `point`, and its stats."""
+        is_there = self._is_at(point)
+        if not is_there or self._needs_work(is_tuning):
+            with BLAS.single():
+                if self.reader.is_resized:
+                    raise ShapesChanged
+                if not self.values:
+                    start_chain(self, point, is_tuning, rng)
+                elif not is_there:
+                    self.follow(point, is_tuning, rng)
+                if self._needs_work(is_tuning):
+                    self._refill(is_tuning, rng)
+        return self._take(point)
+
+    def _is_at(self, point: Point) -> bool:
         """Whether nothing that the step reads has changed since its last draw."""
         for name, value in self.values.items():
             if np.asarray(point[name]).tobytes() != value.tobytes():
@@ -120,11 +139,11 @@ class ModelChain:
         failure = self.reader.functions.last_failure
         raise infeasible_start(f"{cause}, as {failure}" if failure else cause)
 
-    def needs_work(self, is_tuning: bool) -> bool:
+    def _needs_work(self, is_tuning: bool) -> bool:
         is_empty = self.queue is None or self.queue.taken == len(self.queue.records)
         return is_empty or not (is_tuning or self.is_frozen)
 
-    def refill(self, is_tuning: bool, name: str, rng: np.random.Generator) -> None:
+    def _refill(self, is_tuning: bool, rng: np.random.Generator) -> None:
         """Make more draws. When tuning ends, those made ahead under it are dropped."""
         spent = np.zeros(2, int)
         while self.n_tuned < self.n_owed:
@@ -134,11 +153,12 @@ class ModelChain:
         self.engine.posterior.n_coarse_evals += int(spent[1])
         if not (is_tuning or self.is_frozen):
             self.engine.end_tuning(rng)
-            self.is_frozen, tuned = True, self.engine.state.tuned
+            tuned = self.engine.state.tuned
             if limits := self.engine.plan.substeps_range:
                 message = "%s: %d substeps for each draw (at most %d), beta = %.3g"
-                _log.info(message, name, tuned.substeps, limits[1], tuned.step_size.beta)
+                _log.info(message, self.name, tuned.substeps, limits[1], tuned.step_size.beta)
         self.queue = self._advance(is_tuning, rng)
+        self.is_frozen |= not is_tuning
 
     def _advance(self, is_tuning: bool, rng: np.random.Generator) -> Queue:
         coeffs, stats = self.engine.advance(is_tuning, rng)
@@ -158,7 +178,7 @@ class ModelChain:
             stats |= {name: np.array([x]) for name, x in zip(MISFIT_STATS, found, strict=True)}
         return Queue(block | {name: value[None] for name, value in hyper.items()}, stats)
 
-    def take(self, point: Point) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    def _take(self, point: Point) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The next draw in the queue, and its stats."""
         queue, point = self.queue, dict(point)
         assert queue is not None
@@ -179,56 +199,3 @@ class ModelChain:
         return Reference(
             compression.expand(found.mean), variances[is_seen], orthonormal(rows[is_seen])
         )
-
-    def dump(self) -> dict[str, Any]:
-        return {
-            "values": dict(self.values),
-            "data_checksum": self.checksum,
-            "reading": int(self.reader.reading),
-            "n_failures": self.auditor.n_failures,
-            "n_misread": self.n_misread,
-            "n_tuned": self.n_tuned,
-            "is_frozen": self.is_frozen,
-            "queue": self.queue and asdict(self.queue),
-            **record.dump(self.engine.state),
-        }
-
-    def load(self, saved: dict[str, Any]) -> None:
-        """Go on from a record or, if what it learnt no longer fits, owe its tuning again."""
-        self.n_misread = saved.get("n_misread", 0)
-        try:
-            state = record.load(saved, self.engine.plan.learner)
-            self._adopt(state, saved)
-        except record.Outdated as error:
-            _log.warning("A chain tunes again before it goes on, since %s. No draw is lost.", error)
-            self.n_owed = saved["n_tuned"]
-            return
-        self.n_tuned, self.is_frozen = saved["n_tuned"], saved["is_frozen"]
-        self.auditor.is_due, self.auditor.n_failures = False, saved["n_failures"]
-        if saved["data_checksum"] != self.checksum:
-            self.data, self.checksum = [None] * len(self.data), saved["data_checksum"]
-        self.engine.state, self.values = state, dict(saved["values"])
-        if queue := saved["queue"]:
-            stats = {"n_misread": 0 * queue["stats"]["n_evals"], **queue["stats"]}
-            self.queue = Queue(queue["values"], stats, queue["taken"])
-
-    def _adopt(self, state: ChainState, saved: dict[str, Any]) -> None:
-        """Check that the coefficients and the field mean what they did, but for a shift."""
-        posterior, old, fit = self.engine.posterior, state.position, state.tuned.fit
-        if old.coeffs.size == self.target.n_modes and fit.reference is None:
-            old.coeffs = self.context.compression.shrink(old.coeffs)  # format 1 held them all
-        field_map = posterior.field_map
-        fits = (old.coeffs.size, old.field.size) == (field_map.n_modes, field_map.size)
-        fits = fits and set(saved["values"]) == set(self.target.input_names)
-        if fits and saved["data_checksum"] == self.checksum:
-            posterior.context = self.target.condition(saved["values"], self.context)
-            field, offset = posterior.field_map(old.coeffs), posterior.field_map.offset
-            is_near = partial(np.allclose, rtol=0, atol=1e-4 * np.abs(old.field).max(initial=0))
-            if is_near(field, old.field):
-                return
-            if fits := is_near(field - offset, old.field):
-                state.position = posterior.locate(old.coeffs, posterior.context)
-                if fit.quadratic is not None:
-                    fit.quadratic.centre = fit.quadratic.centre + offset
-        if not fits:
-            raise record.Outdated("this release reads the model differently")

@@ -1,7 +1,6 @@
 """The pCN steps, whose moves need no gradient."""
 
-from pymc_pcn.kernels import crank_nicolson
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.moves.kernels import crank_nicolson
 from pymc_pcn.steps.families import AdaptiveStep, PriorStep
 
 
@@ -12,7 +11,7 @@ class PCN(PriorStep):
     """
 
     name = "pcn"
-    kernel = Kernel(crank_nicolson.propose)
+    kernel = crank_nicolson.KERNEL
     default_target_accept = 0.234
 
 
@@ -23,5 +22,5 @@ class PCN_MV(AdaptiveStep):
     """
 
     name = "pcn_mv"
-    kernel = Kernel(crank_nicolson.propose)
+    kernel = crank_nicolson.KERNEL
     default_target_accept = 0.234

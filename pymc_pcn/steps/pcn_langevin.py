@@ -1,7 +1,6 @@
 """The pCNL steps, which add a Langevin drift."""
 
-from pymc_pcn.kernels import langevin
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.moves.kernels import langevin
 from pymc_pcn.steps.families import AdaptiveStep, PriorStep
 
 
@@ -12,7 +11,7 @@ class PCNL(PriorStep):
     """
 
     name = "pcnl"
-    kernel = Kernel(langevin.propose, uses_gradient=True)
+    kernel = langevin.KERNEL
     default_target_accept = 0.54
 
 
@@ -23,5 +22,5 @@ class PCNL_V(AdaptiveStep):
     """
 
     name = "pcnl_v"
-    kernel = Kernel(langevin.propose, uses_gradient=True)
+    kernel = langevin.KERNEL
     default_target_accept = 0.54

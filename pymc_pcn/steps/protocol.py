@@ -13,20 +13,19 @@ from pymc_pcn.compat.step_base import StepBase
 from pymc_pcn.engine.chain import MISMATCH_STATS
 from pymc_pcn.engine.forecast import forecast
 from pymc_pcn.engine.options import Options
-from pymc_pcn.graph.affine import ShapesChanged
-from pymc_pcn.graph.audit import Misread, next_reading
-from pymc_pcn.graph.cut import Reading
-from pymc_pcn.graph.evaluator import Point
-from pymc_pcn.graph.partition import partition
-from pymc_pcn.graph.reader import ModelReader
-from pymc_pcn.kernels.loop import compiled_loop
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.moves.kernels.loop import compiled_loop
+from pymc_pcn.moves.kernels.transition import Kernel
 from pymc_pcn.numerics.threads import BLAS
 from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.reading.affine.cut import Reading
+from pymc_pcn.reading.affine.rules import ShapesChanged
+from pymc_pcn.reading.audit import Misread, next_reading
+from pymc_pcn.reading.partition import partition
+from pymc_pcn.reading.reader import ModelReader
+from pymc_pcn.steps import saving
 from pymc_pcn.steps.failures import FailureWatch
-from pymc_pcn.steps.format_1 import is_format_1, migrate
 from pymc_pcn.steps.model_chain import ModelChain
-from pymc_pcn.steps.start import start_chain
+from pymc_pcn.symbolic.evaluator import Point
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -125,61 +124,47 @@ class FunctionSpaceStep(StepBase):
                 self._readers[reading] = ModelReader(
                     self._model, self._split, self._point, reading, *sampler
                 )
-            return ModelChain(self._readers[reading], self.kernel, self._options)
+            return ModelChain(
+                type(self).__name__, self._readers[reading], self.kernel, self._options
+            )
 
-    def _drop_if_resized(self) -> None:
+    def _drop_if_resized(self) -> bool:
         """After ``pm.set_data`` with arrays of a new size, the model has to be read again."""
-        if any(reader.is_resized for reader in self._readers.values()):
+        if is_resized := any(reader.is_resized for reader in self._readers.values()):
             self._point = self._model.initial_point(random_seed=0)
             self._readers, self._chain, self._saved = {}, None, None
+        return is_resized
 
     def _live_chain(self) -> ModelChain:
         if self._chain is None:
             self._drop_if_resized()
             saved, self._saved = self._saved, None
-            self._chain = chain = self._new_chain(Reading((saved or {}).get("reading", 0)))
+            self._chain = self._new_chain(saving.reading_of(saved))
             if saved is not None:
                 with BLAS.single():
-                    chain.load(migrate(saved, chain) if is_format_1(saved) else saved)
+                    saving.restore(self._chain, saved)
         return self._chain
 
     def step(self, point: Point) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
-        chain = self._chain
-        if chain is None or not chain.is_at(point) or chain.needs_work(self.tune):
-            with BLAS.single():
-                chain = self._prepare(point)
-        point, stats = chain.take(point)
-        if not self.tune:
-            stats = self._failures.see(stats, chain.auditor.fault)
-        return point, [stats]
-
-    def _prepare(self, point: Point) -> ModelChain:
-        """The chain, at `point` and with a draw to hand over, under a reading that holds."""
-        self._drop_if_resized()
-        has_drawn = False
         try:
             chain = self._live_chain()
-            has_drawn = chain.is_frozen
-            if not chain.values:
-                start_chain(chain, self._model, point, self.tune, self.rng)
-            elif not chain.is_at(point):
-                chain.follow(point, self.tune, self.rng)
-            if chain.needs_work(self.tune):
-                chain.refill(self.tune, type(self).__name__, self.rng)
-            return chain
+            draw, stats = chain.draw(point, self.tune, self.rng)
         except (Infeasible, Misread, ShapesChanged) as error:
-            self._read_again(point, error, has_drawn)
-        return self._prepare(point)
+            if not self._drop_if_resized():
+                self._read_again(point, error)
+        else:
+            return draw, [stats if self.tune else self._failures.see(stats, chain.auditor.fault)]
+        return self.step(point)
 
-    def _read_again(self, point: Point, error: Exception, has_drawn: bool) -> None:
+    def _read_again(self, point: Point, error: Exception) -> None:
         old, reading = self._chain, Reading.FAST
         n_misread = old.n_misread if old else 0
         if any(r.checksum != r.target.data_checksum() for r in self._readers.values()):
             # New data can need another cut: they may make an offset infinite, or a mask longer.
             self._readers, self._point = {}, {name: np.array(x) for name, x in point.items()}
         elif old is not None and isinstance(error, Misread):
-            reading = next_reading(old.reader.reading, error, has_drawn)
-            n_misread += has_drawn
+            reading = next_reading(old.reader.reading, error, old.is_frozen)
+            n_misread += old.is_frozen
         else:
             raise error
         self._chain = self._new_chain(reading)
@@ -199,7 +184,7 @@ class FunctionSpaceStep(StepBase):
     @property
     def chain(self) -> dict[str, Any] | None:
         """The part of ``sampling_state`` that holds the chain, as plain dicts and arrays."""
-        return self._chain.dump() if self._chain and self._chain.values else self._saved
+        return saving.dump(self._chain) if self._chain and self._chain.values else self._saved
 
     @chain.setter
     def chain(self, saved: dict[str, Any] | None) -> None:
@@ -210,17 +195,11 @@ class FunctionSpaceStep(StepBase):
         """The keywords that define this sampler, in a form that JSON can hold."""
         return self._options.as_json() | {"hyper": [rv.name for rv in self._split.hyper]}
 
-    def as_stored(self, variables: list[str], hyper: list[str]) -> "FunctionSpaceStep":
-        """A step that chose its own variables, on those that an earlier release chose."""
-        free = {self._model.rvs_to_values[rv].name: rv for rv in self._model.free_RVs}
-        is_other = (variables, hyper) != (list(self.var_names), self.settings["hyper"])
-        if not (self._chose_variables and is_other and set(variables) <= set(free)):
-            return self
-        block = [free[name] for name in variables if free[name].name not in hyper]
+    def _on(self, block: list, hyper: list) -> "FunctionSpaceStep":
+        """The same sampler on other variables."""
         step = type(self).__new__(type(self), block, model=self._model)
         others = self._options, self._model, None, self._point, self._compile_kwargs
         FunctionSpaceStep.__init__(step, block, hyper, *others, True)
-        _log.info("%s takes %s, as it did when the run began.", type(self).__name__, variables)
         return step
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,24 +1,28 @@
 """Start a chain at PyMC's point or, where that is only a default, somewhere better."""
 
+from __future__ import annotations
+
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
 
 from pymc_pcn.engine.chain import Chain
-from pymc_pcn.graph.evaluator import Point
 from pymc_pcn.problem.likelihood import Infeasible
-from pymc_pcn.steps.model_chain import ModelChain
-from pymc_pcn.tuning.optimise import has_one_mode
+from pymc_pcn.symbolic.evaluator import Point
+from pymc_pcn.tuning.field.optimise import has_one_mode
+
+if TYPE_CHECKING:
+    from pymc_pcn.steps.model_chain import ModelChain
 
 N_TRIES = 20
 N_HALVINGS = 8
 ABSURD = 1e6  # a start whose potential is this many times the default's may lead a search nowhere
 
 
-def start_chain(
-    chain: ModelChain, model: pm.Model, point: Point, is_tuning: bool, rng: np.random.Generator
-) -> None:
+def start_chain(chain: ModelChain, point: Point, is_tuning: bool, rng: np.random.Generator) -> None:
+    model = chain.reader.model
     _start_feasibly(chain, model, point, is_tuning, rng)
     engine, target, options = chain.engine, chain.target, chain.engine.options
     if not (is_tuning and options.fits_quadratic and options.reference is None):

@@ -1,21 +1,19 @@
 """The interface of a learner, which fits an approximation of the posterior in tuning."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
 
-from pymc_pcn.kernels.loop import Draws
+from pymc_pcn.moves.kernels.loop import Draws
 from pymc_pcn.problem.posterior import Context, Posterior
-from pymc_pcn.references.choice import reference_of
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
-from pymc_pcn.tuning.cheap_model import CheapModel
-from pymc_pcn.tuning.linearisation import Linearisation
+from pymc_pcn.surrogates.linearisation import Linearisation
 from pymc_pcn.tuning.schedule import Schedule
+from pymc_pcn.tuning.solver.cheap_model import CheapModel
 
 
 @dataclass(eq=False)
@@ -36,25 +34,9 @@ class Fit:
     is_dropped: bool = False  # for the prior, which mixes better
     cheap: CheapModel | None = None
     mismatch: Mismatch = field(default_factory=Mismatch)
-    _derived: list[tuple[Quadratic, Context, ReferenceMeasure]] = field(default_factory=list)
 
     def under(self, context: Context, posterior: Posterior) -> ReferenceMeasure | None:
-        """The reference that `quadratic` gives: a function of the context, as exactness needs."""
-        fitted = self.quadratic
-        if fitted is None:
-            return None
-        for known, where, reference in self._derived:
-            is_same = where is context if fitted.probe else where.field_map is context.field_map
-            if known is fitted and is_same:
-                return reference
-        quadratic = fitted.following(partial(posterior.measure, context=context))
-        reference = reference_of(quadratic, context.field_map)
-        # A move of the hyperparameters needs two: the chain's, and the proposed one.
-        current = posterior.context.field_map
-        kept = [entry for entry in self._derived if entry[1].field_map is current]
-        kept = [entry for entry in kept if entry[1] is posterior.context] or kept
-        self._derived = [*kept[-1:], (fitted, context, reference)]
-        return reference
+        return None if self.quadratic is None else posterior.reference(self.quadratic, context)
 
 
 @dataclass(frozen=True)
@@ -89,6 +71,15 @@ class Window:
 
     def __post_init__(self) -> None:
         self.coeffs = self.position.coeffs  # where a search for the mode begins
+
+
+def scores(posterior: Posterior, draws: Draws) -> np.ndarray:
+    """Minus the gradient of the log-posterior in the coefficients, at each draw."""
+    gradients = draws.byproducts[:, : draws.fields.shape[1]]
+    if not posterior.with_gradient:
+        gradients = np.array([posterior.gradient(field)[1] for field in draws.fields])
+    gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
+    return draws.coeffs + posterior.field_map.adjoint(gradients)
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from pymc_pcn.kernels.loop import Draws
+from pymc_pcn.moves.kernels.loop import Draws
 from pymc_pcn.tuning.rows import Rows
 
 N_PROBES = 48

@@ -5,24 +5,28 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_pcn.kernels.hyper_path import CheapForce, HyperPath
-from pymc_pcn.kernels.loop import Draws
-from pymc_pcn.kernels.transition import contraction
+from pymc_pcn.moves.delayed import DelayedReport
+from pymc_pcn.moves.hyper import HyperReport
+from pymc_pcn.moves.interface import Report
+from pymc_pcn.moves.kernels.loop import Draws
+from pymc_pcn.moves.kernels.transition import contraction
+from pymc_pcn.moves.proposals.hyper_path import CheapForce, HyperPath
+from pymc_pcn.moves.proposals.marginal_force import MarginalForce
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.quadratic import Quadratic
-from pymc_pcn.tuning.cheap_learner import CheapLearner
-from pymc_pcn.tuning.contest import Contest
-from pymc_pcn.tuning.failures import survived
-from pymc_pcn.tuning.hyper import HyperLearner, HyperProposal, gaussian_proposal
-from pymc_pcn.tuning.learner import Fit, Learner, Plan, Window
+from pymc_pcn.tuning.calibration import Calibration
+from pymc_pcn.tuning.field.windowed import WindowedLearner, restated_in_field
+from pymc_pcn.tuning.hyper.marginal_mode import find_marginal_mode
+from pymc_pcn.tuning.hyper.path_learner import PathLearner, paths_per_draw
+from pymc_pcn.tuning.hyper.proposal_learner import HyperLearner, gaussian_proposal
+from pymc_pcn.tuning.learner import Learner, Plan, Window
 from pymc_pcn.tuning.loose import Spread
-from pymc_pcn.tuning.marginal_force import MarginalForce
-from pymc_pcn.tuning.marginal_mode import find_marginal_mode
 from pymc_pcn.tuning.mixing import Mixing, choose_substeps
-from pymc_pcn.tuning.path_learner import PathLearner, paths_per_draw
+from pymc_pcn.tuning.solver.cheap_learner import CheapLearner
+from pymc_pcn.tuning.solver.contest import Contest
 from pymc_pcn.tuning.step_size import StepSize
-from pymc_pcn.tuning.windowed import WindowedLearner, restated_in_field
+from pymc_pcn.tuning.survival import survived
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -40,19 +44,6 @@ RENEWALS = 4  # of the block in one draw, past which more cannot help
 POOR_BETA = 0.15  # a fitted reference that needs smaller steps is tried against a diagonal one
 CONTESTED_BETA = 0.4  # or, beside a solver, against the prior
 LAST_FIT = 0.85  # the share of a budget after which it comes
-
-
-@dataclass(eq=False)
-class Calibration:
-    """All that transitions need of tuning. Its fields are part of the checkpoint format."""
-
-    step_size: StepSize
-    substeps: int
-    hyper: HyperProposal | None
-    fit: Fit = field(default_factory=Fit)
-    needs_whole_gradient: bool = False
-    path: HyperPath | None = None  # which takes the place of `hyper`
-    is_loose: np.ndarray | None = None  # for each heavy-tailed coefficient; None if not known
 
 
 def window_around(n_draws: int) -> tuple[int, int]:
@@ -104,6 +95,48 @@ class Tuner:
         elif self.n_draws >= FIRST_WINDOW_ENDS[-1]:
             transitions = 4 * TRANSITIONS_PER_UPDATE  # β has settled, and larger batches are faster
         return min(-(-transitions // substeps), window_around(self.n_draws)[1] - self.n_draws)
+
+    def _is_rivals_turn(self) -> bool:
+        return self.contest is not None and self.contest.is_rivals_turn(self.n_draws)
+
+    def uses_prior(self, tuned: Calibration) -> bool:
+        """Whether the next draw does, in place of the learnt reference."""
+        return tuned.fit.is_dropped != self._is_rivals_turn()
+
+    def step_size(self, tuned: Calibration) -> StepSize:
+        return (
+            self.contest.step_size if self.contest and self._is_rivals_turn() else tuned.step_size
+        )
+
+    def trial_kicks(self, tuned: Calibration, rng: np.random.Generator) -> int | None:
+        """For the next path of θ, if there is one."""
+        if self.paths and tuned.path and tuned.fit.quadratic:
+            return self.paths.trial(tuned.path, rng)
+        return None
+
+    def steer_field(self, tuned: Calibration, draws: Draws, plan: Plan) -> None:
+        """By transitions of the step's own kernel."""
+        if plan.target_accept:
+            count = len(draws.coeffs)
+            rate = draws.acceptance.sum() / count
+            self.step_size(tuned).update(rate, plan.target_accept, count * draws.substeps)
+
+    def steer(self, tuned: Calibration, report: Report, plan: Plan) -> None:
+        """By one move. Where the field's kernel makes all of its moves, β waits for the draw."""
+        if isinstance(report, HyperReport):
+            self._steer_hyper(tuned, report)
+        elif isinstance(report, DelayedReport):
+            if report.trials is None:
+                self.steer_field(tuned, report.draws, plan)
+            elif tuned.fit.cheap is not None:
+                tuned.fit.cheap.steer(report.trials)
+
+    def _steer_hyper(self, tuned: Calibration, report: HyperReport) -> None:
+        if report.force is None and tuned.hyper is not None:
+            tuned.hyper = self.hyper.steer(tuned.hyper, report.acceptance, report.is_independent)
+        elif self.paths is not None and tuned.path is not None:
+            tuned.path = self.paths.observe(tuned.path, report)
+        self.hyper.record(report.start, report.visit.hyper, report.gain)
 
     def observe(self, draws: Draws, window: Window) -> None:
         (start, end), count = window_around(self.n_draws), len(draws.coeffs)
@@ -183,8 +216,9 @@ class Tuner:
     def _refit_hyper(self, tuned: Calibration, window: Window) -> None:
         if tuned.path and self.paths:
             if tuned.fit.quadratic and len(self.hyper.moves):
-                force = MarginalForce(tuned.fit, window.posterior, window.position.coeffs)
-                self.paths.refit(tuned.path, self.hyper.states(), force, window.rng)
+                posterior, coeffs = window.posterior, window.position.coeffs
+                force = MarginalForce(tuned.fit.quadratic, posterior, posterior.context, coeffs)
+                tuned.path = self.paths.refit(tuned.path, self.hyper.states(), force, window.rng)
             self.hyper.moves.keep_last(len(self.hyper.moves) * 4 // 5)
         elif tuned.hyper:
             tuned.hyper = self.hyper.refit(tuned.hyper)

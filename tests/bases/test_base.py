@@ -10,8 +10,8 @@ import pytest
 from pytensor.graph.replace import vectorize_graph
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.linear_map import LinearMap
-from pymc_pcn.bases.symbolic import evaluate, interpret
+from pymc_pcn.symbolic.linear_map import LinearMap
+from pymc_pcn.symbolic.values import evaluate, interpret
 
 pytestmark = pytest.mark.filterwarnings("error:.*(off by|object mode)")
 

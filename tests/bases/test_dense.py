@@ -7,7 +7,7 @@ import scipy.sparse
 import xarray as xr
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.symbolic import evaluate, interpret
+from pymc_pcn.symbolic.values import evaluate, interpret
 from tests.bases.test_base import covariance_of
 
 gp = pm.gp.cov

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.symbolic import interpret
+from pymc_pcn.symbolic.values import interpret
 from tests.bases.test_base import covariance_of
 from tests.bases.test_dense import factor_of
 from tests.priors.test_conditional import joint_covariance

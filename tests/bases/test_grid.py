@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.symbolic import evaluate, interpret
+from pymc_pcn.symbolic.values import evaluate, interpret
 from tests.bases.test_base import covariance_of
 
 pytestmark = pytest.mark.filterwarnings("error:.*(off by|object mode)")

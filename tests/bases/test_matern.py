@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.symbolic import evaluate, interpret
+from pymc_pcn.symbolic.values import evaluate, interpret
 
 gp = pm.gp.cov
 X = np.random.default_rng(0).uniform(size=(6, 2))[[0, 0, 1, 2, 3, 4, 5]]

@@ -5,7 +5,7 @@ import skfem
 from skfem.models.poisson import laplace, mass
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.symbolic import evaluate
+from pymc_pcn.symbolic.values import evaluate
 from tests.bases.test_base import covariance_of
 from tests.bases.test_dense import factor_of
 

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import pymc_pcn as pcn
 from pymc_pcn.compat import step_methods
-from pymc_pcn.graph.audit import Auditor, Misread
+from pymc_pcn.reading.audit import Auditor, Misread
 from tests.runs.support import INTERPRETED, QUIET, zarr_trace
 
 X = np.linspace(0, 1, 30)

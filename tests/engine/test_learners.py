@@ -26,7 +26,7 @@ def test_a_record_from_mid_tuning_continues_bit_for_bit(learner):
     rng, posterior = np.random.default_rng(0), chain.posterior
     chain.start(posterior.locate(np.zeros(2), posterior.context), True, rng)
     plain.advance(chain, 60, True, rng)
-    fresh.state = record.load(deepcopy(record.dump(chain.state)), learner)
+    fresh.state = record.load(deepcopy(record.to_plain(chain.state)), learner)
     fresh.posterior.context = posterior.condition(posterior.context.hyper)
     draws = [plain.advance(one, 60, True, deepcopy(rng)) for one in (chain, fresh)]
     np.testing.assert_array_equal(*draws)

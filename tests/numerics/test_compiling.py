@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from numba.core import caching
 
-from pymc_pcn.kernels import crank_nicolson, loop, marginal
-from pymc_pcn.kernels.loop import compiled_loop
+from pymc_pcn.moves.kernels import crank_nicolson, loop, marginal
+from pymc_pcn.moves.kernels.loop import compiled_loop
 from pymc_pcn.numerics import compiling
 
 MODULE = """

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import sparse
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.symbolic import evaluate, interpret
+from pymc_pcn.symbolic.values import evaluate, interpret
 
 gp = pm.gp.cov
 X = np.array([0.0, 0.2, 0.5, 0.6, 1.0])[:, None]

@@ -12,10 +12,10 @@ from scipy import sparse, special, stats
 from skfem.models import laplace, mass
 
 import pymc_pcn as pcn
-from pymc_pcn.bases import pencil
+from pymc_pcn.markov import pencil
 from pymc_pcn.priors.precisions import parts_of
-from tests.graph.gaussian_laws import PIECES, PRIORS, W, case_of, laplacian, model_of
 from tests.harness import PYTHON_ROUTE, assert_moments, check, sample
+from tests.reading.gaussian_laws import PIECES, PRIORS, W, case_of, laplacian, model_of
 
 NAMES = ["GMRF", "SPDE", "Besag", "second-order walk", "cyclic walk", "space and time"]
 FAST = {"mode": "FAST_COMPILE"}

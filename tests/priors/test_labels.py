@@ -8,9 +8,9 @@ import xarray as xr
 from scipy import sparse
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.symbolic import interpret
-from tests.graph.gaussian_laws import PIECES, laplacian
+from pymc_pcn.symbolic.values import interpret
 from tests.harness import PYTHON_ROUTE, assert_moments, sample
+from tests.reading.gaussian_laws import PIECES, laplacian
 
 pytestmark = pytest.mark.filterwarnings("error:.*taken by position")
 

@@ -9,9 +9,10 @@ from scipy import sparse
 from skfem.models import laplace, mass
 
 import pymc_pcn as pcn
-from pymc_pcn.bases import checks, pencil
-from pymc_pcn.bases.symbolic import interpret
+from pymc_pcn.inputs import checks
+from pymc_pcn.markov import pencil
 from pymc_pcn.priors.precisions import parts_of
+from pymc_pcn.symbolic.values import interpret
 
 eye = sparse.eye_array
 
@@ -137,7 +138,7 @@ def test_a_mesh_basis_warns_too():
 
 
 def test_ranges_in_edges():
-    from pymc_pcn.graph.resolution import ranges_in_edges
+    from pymc_pcn.reading.resolution import ranges_in_edges
 
     line, square = regular(1, np.arange(5) / 2), regular(2, np.arange(7) / 4)
     with pm.Model() as model:

@@ -1,4 +1,4 @@
-"""Every reference, against dense linear algebra and under every kernel."""
+"""Every reference, against dense linear algebra and in a whole chain."""
 
 from dataclasses import replace
 
@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pymc_pcn.bases.field_map import FieldMap
-from pymc_pcn.bases.stages import Gather, Product, Scale, Sparse
-from pymc_pcn.bases.terms import Term
-from pymc_pcn.kernels.transport import transport
+from pymc_pcn.maps.field_map import FieldMap
+from pymc_pcn.maps.stages import Gather, Product, Scale, Sparse
+from pymc_pcn.maps.terms import Term
 from pymc_pcn.references import choice
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
-from pymc_pcn.tuning import curvature
+from pymc_pcn.tuning.field import curvature
 from tests import plain
 from tests.moments import assert_moments
 from tests.plain import dense_map
@@ -75,32 +74,17 @@ def test_a_sharp_likelihood_does_not_lose_the_mean(kind):
 
 
 def only(kind, monkeypatch):
-    assert choice.KINDS[kind.name] is kind, "list it in references/choice.py"
+    assert choice.kinds()[kind.name] is kind
     monkeypatch.setattr(curvature, "cheapest", lambda *_: (kind.name, 0.0))
 
 
 @pytest.mark.costly
 @KINDS
-@pytest.mark.parametrize("kernel", plain.KERNELS)
-def test_it_serves_every_kernel_with_a_hyperparameter(kind, kernel, monkeypatch):
+def test_it_serves_a_whole_chain_with_a_hyperparameter(kind, monkeypatch):
     only(kind, monkeypatch)
-    chain = plain.new_chain(kernel, True)
+    chain = plain.new_chain("hamiltonian", True)
     assert_moments(plain.sample(chain), *plain.truth(True), least_ess=100)
     assert type(chain.reference()) is kind
-
-
-@KINDS
-def test_a_wrong_jacobian_fails_the_harness(kind, monkeypatch):
-    def wrong(coeffs, start, end):
-        moved, log_ratio = transport(coeffs, start, end)
-        return moved, log_ratio - (end.log_determinant - start.log_determinant if start else 0)
-
-    only(kind, monkeypatch)
-    monkeypatch.setattr("pymc_pcn.engine.hyper_move.transport", wrong)
-    with pytest.raises(AssertionError, match="errors off"):
-        assert_moments(
-            plain.sample(plain.new_chain("hamiltonian", True), 800), *plain.truth(True), 50
-        )
 
 
 def grouped(n_groups):

@@ -33,7 +33,7 @@ def test_a_noise_level_with_a_gaussian_prior(names_the_block):
         f, v = pm.Normal("f", shape=8), pm.Normal("v", 1, 0.3)
         pm.Normal("y", f, v, observed=Y)
     case = Case(model, {"v": law_of_scale(stats.norm(1, 0.3), Y, 1 + SCALES**2)}, True)
-    make = partial(pcn.InfHMC, [f, v], substeps=2, **PYTHON_ROUTE) if names_the_block else AUTO
+    make = partial(pcn.InfHMC, [f, v], substeps=2) if names_the_block else AUTO
     check(case, make, **SHORT)
 
 

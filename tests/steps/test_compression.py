@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_pcn as pcn
-from pymc_pcn.bases.compression import Compression
+from pymc_pcn.maps.compression import Compression
 from tests import harness
 from tests.harness import PYTHON_ROUTE, Case, check, posterior_of, sample, table
 
@@ -86,8 +86,9 @@ def test_a_record_that_holds_every_coefficient_keeps_its_tuning(caplog):
     for step.tune in [True] * 10 + [False]:
         point, _ = step.step(point)
     saved, compression = step.chain, step._live_chain().context.compression
-    saved["position"]["coeffs"] = compression.expand(saved["position"]["coeffs"], step.rng)
-    step.chain = saved | {"queue": None}
+    position, saved["cache"]["queue"] = saved["cache"]["state"]["position"], None
+    position["coeffs"] = compression.expand(position["coeffs"], step.rng)
+    step.chain = saved
     rates = []
     for _ in range(50):  # of one draw's four moves, even this reference often rejects one
         point, [stats] = step.step(point)

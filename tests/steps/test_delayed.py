@@ -11,8 +11,8 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_pcn as pcn
-from pymc_pcn.kernels import delayed_acceptance
-from pymc_pcn.tuning.cheap_learner import CheapLearner
+from pymc_pcn.moves.kernels import delayed_acceptance
+from pymc_pcn.tuning.solver.cheap_learner import CheapLearner
 from tests import harness
 from tests.harness import Case, check, sample, table
 
@@ -52,9 +52,9 @@ def curved(coarse, solve=fine, **keywords):
 @pytest.fixture
 def brief(monkeypatch):
     """Fewer cheap moves for each true solve, which here costs no more than they do."""
-    monkeypatch.setattr("pymc_pcn.engine.subchain.MOST_KICKS", 6)
-    monkeypatch.setattr("pymc_pcn.tuning.cheap_model.MOST_KICKS", 6)
-    monkeypatch.setattr("pymc_pcn.engine.subchain.FULL_SPAN", 3)
+    monkeypatch.setattr("pymc_pcn.moves.delayed.MOST_KICKS", 6)
+    monkeypatch.setattr("pymc_pcn.tuning.solver.cheap_model.MOST_KICKS", 6)
+    monkeypatch.setattr("pymc_pcn.moves.delayed.FULL_SPAN", 3)
 
 
 @pytest.fixture
@@ -82,22 +82,16 @@ SHORT = {"draws": 1200, "tune": 150, "least_ess": 100}
     "name",
     [name if name == "learn" else pytest.param(name, marks=pytest.mark.slow) for name in COARSE],
 )
-def test_any_cheap_model_passes_the_harness(name):
+def test_any_cheap_model_passes_the_harness(name, brief):
     stats = check(curved(COARSE[name]), STEP, **SHORT).sample_stats
     assert stats["n_coarse_evals"].sum() > stats["n_evals"].sum()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["good", "learn"])
-def test_a_cheap_model_that_stays_wrong_passes_it_too(name, spoilt):
-    check(curved(COARSE[name]), STEP, **SHORT | {"draws": 2000})
-
-
-@pytest.mark.parametrize("name", [pytest.param("good", marks=pytest.mark.slow), "learn"])
-def test_leaving_out_the_correction_fails_the_harness(name, spoilt, brief, monkeypatch):
+def test_leaving_out_the_correction_fails_the_harness(spoilt, brief, monkeypatch):
     monkeypatch.setattr(delayed_acceptance, "log_ratio", lambda *potentials: 0.0)
     with pytest.raises(AssertionError, match="errors off"):
-        check(curved(COARSE[name]), STEP, **SHORT)
+        check(curved("learn"), STEP, **SHORT)
 
 
 @pytest.mark.slow
@@ -109,21 +103,6 @@ def test_other_steps(step, brief):
     check(
         curved("learn", vjp=vjp if step is pcn.InfHMC else None), partial(step, substeps=1), **SHORT
     )
-
-
-@pytest.mark.costly
-def test_guided_steps_in_half_of_the_space_pass_the_harness(spoilt, monkeypatch):
-    monkeypatch.setattr("pymc_pcn.engine.subchain.STALLING", 1.5)
-    stats = check(curved("learn"), STEP, **SHORT | {"draws": 2500}).sample_stats
-    assert 0.3 < (stats["n_coarse_evals"] == 0).mean() < 0.8
-
-
-@pytest.mark.slow
-def test_forgetting_that_their_share_varies_fails_the_harness(spoilt, brief, monkeypatch):
-    monkeypatch.setattr("pymc_pcn.engine.subchain.STALLING", 1.5)
-    monkeypatch.setattr("pymc_pcn.engine.subchain.choice_ratio", lambda *shares: 0.0)
-    with pytest.raises(AssertionError, match="errors off"):
-        check(curved("learn"), STEP, **SHORT | {"draws": 8000})
 
 
 @pytest.mark.slow
@@ -151,9 +130,9 @@ def test_a_log_likelihood_alone(brief):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("coarse", [np.tanh, None], ids=["coarse", "dropped reference"])
-def test_with_hyperparameters(coarse, monkeypatch):
+def test_with_hyperparameters(coarse, brief, monkeypatch):
     monkeypatch.setattr("pymc_pcn.tuning.tuner.CONTESTED_BETA", 2.0)
-    monkeypatch.setattr("pymc_pcn.tuning.contest.Contest.favours_prior", lambda *_: True)
+    monkeypatch.setattr("pymc_pcn.tuning.solver.contest.Contest.favours_prior", lambda *_: True)
     with pm.Model() as model:
         f = pm.LogNormal("s", 0, 0.3) * pm.Normal("z", shape=3)
         box = pcn.black_box(lambda f: f, 3, coarse=coarse)

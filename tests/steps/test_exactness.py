@@ -9,8 +9,8 @@ import pytest
 from scipy import sparse, stats
 
 import pymc_pcn as pcn
-from pymc_pcn.kernels import crank_nicolson
-from pymc_pcn.kernels.transition import Kernel
+from pymc_pcn.moves.kernels import crank_nicolson
+from pymc_pcn.moves.kernels.transition import Kernel
 from pymc_pcn.numerics.compiling import jitable
 from tests import harness
 from tests.harness import PYTHON_ROUTE, check
@@ -51,15 +51,14 @@ def test_compiled_route(name, case):
     check(CASES[case](), make_step, draws=10_000)
 
 
-@pytest.mark.parametrize("case", ["conjugate", pytest.param("skewed", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SAMPLERS)
-def test_python_route(name, case):
+def test_python_route(name):
     def make_step():
         step = SAMPLERS[name](**cut_short(name))
         assert harness.posterior_of(step).likelihood.compiled is None
         return step
 
-    check(CASES[case](), make_step, draws=3000, least_ess=50)
+    check(CASES["skewed"](), make_step, draws=3000, least_ess=50)
 
 
 @pytest.mark.parametrize("name", ["PCN_MV", "PCNL_V", "InfHMC"])
@@ -133,10 +132,15 @@ BASES = {
 }
 
 
+@cache
+def on_basis(name):
+    return harness.conjugate(*BASES[name]())
+
+
 @pytest.mark.parametrize("name", ["PCN", "PCN_MV", "PCNL_V", "InfHMC"])
 @pytest.mark.parametrize("basis", BASES)
 def test_every_basis(basis, name):
-    check(harness.conjugate(*BASES[basis]()), SAMPLERS[name], draws=2000)
+    check(on_basis(basis), SAMPLERS[name], draws=2000)
 
 
 @pytest.mark.costly

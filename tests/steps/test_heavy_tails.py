@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_pcn as pcn
-from pymc_pcn.graph.gaussians.location_scale import LocationScale
-from pymc_pcn.graph.gaussians.normal import Normal
+from pymc_pcn.gaussians.location_scale import LocationScale
+from pymc_pcn.gaussians.normal import Normal
 from tests import harness
 from tests.harness import PYTHON_ROUTE, Case, check
 
@@ -42,7 +42,7 @@ def test_each_family_passes_the_harness(kind):
 @pytest.mark.slow
 def test_leaving_out_the_correction_fails_it(monkeypatch):
     monkeypatch.setattr(LocationScale, "remainders", Normal.remainders)
-    monkeypatch.setattr("pymc_pcn.graph.audit.Auditor.check", lambda *_: None)
+    monkeypatch.setattr("pymc_pcn.reading.audit.Auditor.check", lambda *_: None)
     with pytest.raises(AssertionError, match="errors off"):
         check(each_family(), pcn.InfHMC, draws=500)
 
@@ -74,7 +74,7 @@ def test_tails_that_no_data_cut_are_reached(kind):
     with pm.Model() as model:
         b, t = pm.Cauchy("b", 0, 1, shape=2), pm.StudentT("t", nu=1.5, mu=0, sigma=10, shape=3)
         pm.Normal("y", pm.Cauchy("known", 0, 1) + 1e-9 * (b.sum() + t.sum()), 0.1, observed=2.0)
-    idata = harness.sample(model, kind(model=model, substeps=2, **PYTHON_ROUTE), 3000, 110)
+    idata = harness.sample(model, kind(model=model, substeps=1), 3000, 110)
     tail_share(idata, "b", 50, 2 * stats.cauchy.sf(50))
     tail_share(idata, "t", 250, 2 * stats.t.sf(25, 1.5))
 

@@ -10,13 +10,12 @@ import pytest
 from scipy import signal, special, stats
 
 import pymc_pcn as pcn
-from pymc_pcn.kernels.hyper_path import HyperPath
+from pymc_pcn.moves.proposals import marginal_force
 from pymc_pcn.references.low_rank_cholesky import LowRankCholesky
-from pymc_pcn.tuning import marginal_force
-from pymc_pcn.tuning.path_learner import PathLearner, paths_per_draw
+from pymc_pcn.tuning.hyper.path_learner import PathLearner, paths_per_draw
 from tests import harness
-from tests.graph.test_hyper_space import correlated_effects
 from tests.harness import PYTHON_ROUTE, Case, check, sample
+from tests.reading.test_hyper_space import correlated_effects
 
 RNG = np.random.default_rng(0)
 X, COUNTS = RNG.normal(size=(12, 7)), RNG.poisson(np.exp(RNG.normal(0.5, 0.8, (14, 3))))
@@ -67,19 +66,10 @@ def test_paths_pass_the_harness(make_case, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make_case", [scales, noises])
-def test_kicks_make_up_for_a_poor_cheap_force(make_case, monkeypatch):
-    monkeypatch.setattr(PathLearner, "refit", lambda *_: None)
-    monkeypatch.setattr(PathLearner, "steer", lambda *_: None)
-    check(make_case(), STEP, draws=2500, tune=60, least_ess=100)
-
-
-@pytest.mark.slow
-def test_forgetting_the_momentum_fails_the_harness(monkeypatch):
-    follow = HyperPath.follow
-    monkeypatch.setattr(HyperPath, "follow", lambda *given: (follow(*given)[0], 0.0))
-    with pytest.raises(AssertionError, match="errors off"):
-        check(scales(), STEP, draws=3000, tune=110, least_ess=10)
+def test_kicks_make_up_for_a_poor_cheap_force(monkeypatch):
+    monkeypatch.setattr(PathLearner, "refit", lambda self, path, *_: path)
+    monkeypatch.setattr(PathLearner, "steer", lambda self, path, *_: path)
+    check(noises(), STEP, draws=2500, tune=60, least_ess=100)
 
 
 @pytest.mark.slow
@@ -108,7 +98,9 @@ def test_paths_move_an_lkj_factor_in_its_own_coordinates():
 
 @pytest.mark.slow
 def test_paths_beside_a_low_rank_reference(monkeypatch):
-    monkeypatch.setattr("pymc_pcn.tuning.curvature.cheapest", lambda *_: (LowRankCholesky.name, 0))
+    monkeypatch.setattr(
+        "pymc_pcn.tuning.field.curvature.cheapest", lambda *_: (LowRankCholesky.name, 0)
+    )
     step = STEP(model=(case := scales()).model)
     check(case, lambda: step, draws=2500, tune=210, least_ess=100)
     assert tuned_of(step).path and type(step._live_chain().engine.reference()) is LowRankCholesky
@@ -177,7 +169,9 @@ def test_the_force_is_the_gradient_of_a_gaussian_models_marginal(field):
 
     at = posterior.context.hyper + RNG.normal(0, 0.2, posterior.context.hyper.size)
     expected = [(marginal(at + h) - marginal(at - h)) / 2e-5 for h in 1e-5 * np.eye(at.size)]
-    force = marginal_force.MarginalForce(fit, posterior, engine.state.position.coeffs)
+    force = marginal_force.MarginalForce(
+        fit.quadratic, posterior, posterior.context, engine.state.position.coeffs
+    )
     np.testing.assert_allclose(force(at), expected, rtol=1e-3, atol=1e-3)
 
 

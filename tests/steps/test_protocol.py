@@ -223,7 +223,7 @@ def test_substeps_follow_the_mixing_and_are_logged(model, caplog):
 
 def test_a_poor_low_rank_reference_gives_way_to_a_diagonal_one(monkeypatch, caplog):
     """Far more modes are informed than the rank may hold."""
-    monkeypatch.setattr("pymc_pcn.tuning.curvature.MAX_RANK", 2)
+    monkeypatch.setattr("pymc_pcn.tuning.field.curvature.MAX_RANK", 2)
     y = np.random.default_rng(0).normal(size=300)
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", shape=300), 0.5, observed=y)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from pymc_pcn.tuning.difference_step import LADDER, read_ladder
-from pymc_pcn.tuning.directions import Directions
-from pymc_pcn.tuning.linearisation import Linearisation
-from pymc_pcn.tuning.regression import Regression
+from pymc_pcn.surrogates.directions import Directions
+from pymc_pcn.surrogates.linearisation import Linearisation
+from pymc_pcn.surrogates.regression import Regression
+from pymc_pcn.tuning.solver.difference_step import LADDER, read_ladder
 from tests.plain import dense_map
 
 

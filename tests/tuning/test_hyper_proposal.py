@@ -1,10 +1,13 @@
 """The proposal for hyperparameters is exact whatever it has learnt, and learns a skewed shape."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special
 
-from pymc_pcn.tuning import hyper
+from pymc_pcn.moves.proposals import hyper_proposal
+from pymc_pcn.tuning.hyper.proposal_learner import corrected, gaussian_proposal
 from tests.moments import assert_moments
 
 SHAPES = np.array([1.5, 4.0])
@@ -28,18 +31,17 @@ def run(proposal, count=6000):
 
 @pytest.mark.parametrize("n_tries", [2, 64])
 def test_a_wrong_correction_leaves_it_exact(n_tries, monkeypatch):
-    monkeypatch.setattr(hyper, "N_TRIES", n_tries)
-    proposal = hyper.gaussian_proposal(np.array([0.5, 0.5]), np.eye(2), 0.9)
-    proposal.correction = np.random.default_rng(1).normal(0, 2, len(hyper._monomials(2)))
-    proposal.ceiling = 1.0
-    assert_moments(run(proposal)[0], *TRUTH)
+    monkeypatch.setattr(hyper_proposal, "N_TRIES", n_tries)
+    proposal = gaussian_proposal(np.array([0.5, 0.5]), np.eye(2), 0.9)
+    correction = np.random.default_rng(1).normal(0, 2, len(hyper_proposal._monomials(2)))
+    assert_moments(run(replace(proposal, correction=correction, ceiling=1.0))[0], *TRUTH)
 
 
 def test_the_correction_raises_the_acceptance_rate():
-    rng, plain = np.random.default_rng(0), hyper.gaussian_proposal(*TRUTH, 1.0)
+    rng, plain = np.random.default_rng(0), gaussian_proposal(*TRUTH, 1.0)
     old = np.log(rng.gamma(SHAPES, size=(400, 2)))
     new = np.array([plain.draw(row, rng)[0] for row in old])
-    draws, rate = run(plain.corrected(old, new, log_density(new) - log_density(old)))
+    draws, rate = run(corrected(plain, old, new, log_density(new) - log_density(old)))
     assert_moments(draws, *TRUTH)
     assert rate > 0.9 > 0.8 > run(plain, 2000)[1]
 
@@ -50,8 +52,8 @@ def test_a_chain_soon_leaves_the_tail_of_a_small_scale():
     def log_tailed(x):
         return x[0] - np.exp(2 * x[0]) / 2 - x[1:] @ x[1:] / 2
 
-    proposal = hyper.gaussian_proposal(np.r_[-0.3, np.zeros(5)], np.diag([0.5, *[1] * 5]), 1.0)
-    proposal.correction = np.zeros(len(hyper._monomials(6)))
+    proposal = gaussian_proposal(np.r_[-0.3, np.zeros(5)], np.diag([0.5, *[1] * 5]), 1.0)
+    proposal = replace(proposal, correction=np.zeros(len(hyper_proposal._monomials(6))))
     rng, far = np.random.default_rng(0), np.r_[-6, np.ones(5)]
     moves = [proposal.draw(far, rng) for _ in range(200)]
     ratios = np.exp([ratio + log_tailed(new) - log_tailed(far) for new, ratio, _ in moves])

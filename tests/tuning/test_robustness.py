@@ -28,13 +28,13 @@ MODELS["solver"] = lambda: curved("learn").model
 @pytest.mark.parametrize(
     ("name", "fails"),
     [
-        ("plain", "optimise.minimize"),
-        ("plain", "low_rank.fit_quadratic"),
+        ("plain", "field.optimise.minimize"),
+        ("plain", "field.low_rank.fit_quadratic"),
         ("scale", "tuner.find_marginal_mode"),
-        ("scale", "hyper.gaussian_proposal"),
-        ("solver", "gauss_newton.read_ladder"),
-        ("solver", "cheap_learner.Regression"),
-        ("solver", "linearisation.Linearisation.regressed"),
+        ("scale", "hyper.proposal_learner.gaussian_proposal"),
+        ("solver", "solver.gauss_newton.read_ladder"),
+        ("solver", "solver.cheap_learner.Regression"),
+        ("solver", "solver.surrogate.Linearisation.regressed"),
     ],
 )
 @pytest.mark.parametrize("error", [ValueError, np.linalg.LinAlgError])
@@ -58,7 +58,7 @@ def test_tuning_goes_on_whatever_part_of_it_fails(name, fails, error, monkeypatc
 
 def test_a_search_whose_step_is_not_finite_leaves_the_chain_exact(monkeypatch):
     monkeypatch.setattr(
-        "pymc_pcn.tuning.optimise.hessian_product", lambda *given: given[3] * np.nan
+        "pymc_pcn.tuning.field.optimise.hessian_product", lambda *given: given[3] * np.nan
     )
     check(
         harness.skewed(), partial(pcn.InfHMC, substeps=1, **PYTHON_ROUTE), least_ess=100, draws=1000

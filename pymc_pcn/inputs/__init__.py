@@ -1,0 +1,1 @@
+"""Check and convert what users pass."""

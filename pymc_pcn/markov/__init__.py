@@ -1,0 +1,1 @@
+"""Sparse precisions, their constraints and their null spaces."""

@@ -1,0 +1,58 @@
+"""The precision K C⁻¹ K of the Whittle–Matérn field, through K alone, which is far sparser."""
+
+import numpy as np
+from scipy import sparse
+
+from pymc_pcn.maps.inverses import FactorInverse
+from pymc_pcn.markov.pencil import Pencil
+from pymc_pcn.numerics.sparse_factor import Factor
+
+
+class WhittlePencil(Pencil):
+    """K = κ² C + G, for a diagonal C. The weights must be (κ⁴, κ², 1)."""
+
+    def __init__(self, masses: np.ndarray, stiffness: sparse.sparray) -> None:
+        mass = sparse.diags_array(masses)
+        squared = stiffness @ sparse.diags_array(1 / masses) @ stiffness
+        super().__init__([mass, 2 * stiffness, (squared + squared.T) / 2])
+        self.masses, self.operator = masses, Pencil([mass, stiffness])
+
+    def __reduce__(self) -> tuple:
+        return WhittlePencil, (self.masses, self.operator.matrices[1])
+
+    def reordered(self, order: np.ndarray) -> "WhittlePencil":
+        return WhittlePencil(self.masses[order], self.operator.matrices[1][order][:, order])
+
+    def require_memory(self) -> None:
+        self.operator.require_memory()
+
+    def stage(self, weights: np.ndarray, shape: tuple[int, ...]) -> FactorInverse:
+        (indices, values), n_copies = self._lower, int(np.prod(shape)) // self.size
+        root = _Root(self, weights[1], self.operator.factor(weights[1:]))
+        return FactorInverse(root, indices, weights @ values, n_copies)
+
+    def log_determinant(self, weights: np.ndarray) -> float:
+        return 2 * self.operator.log_determinant(weights[1:]) - np.log(self.masses).sum()
+
+    def traces(self, weights: np.ndarray) -> np.ndarray:
+        return np.array([0, 2 * self.operator.variances(weights[1:]) @ self.masses, 0])
+
+
+class _Root(Factor):
+    """R = C^(-1/2) K."""
+
+    def __init__(self, pencil: WhittlePencil, kappa_squared: float, factor: Factor) -> None:
+        self.factor, self.entries, self.pivots = factor, factor.entries, factor.pivots
+        self.stiffness, self.shift = pencil.operator.matrices[1], kappa_squared * pencil.masses
+        self.roots = np.sqrt(pencil.masses)
+        self.log_determinant = 2 * factor.log_determinant - np.log(self.roots).sum()
+
+    def _run(self, x: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
+        rows, scale = x.reshape(-1, self.roots.size), self.roots if is_solve else 1 / self.roots
+        if is_solve != is_transposed:
+            rows = rows * scale
+        if is_solve:
+            rows = self.factor.solve(self.factor.solve_transposed(rows))
+        else:
+            rows = (self.stiffness @ rows.T).T + self.shift * rows
+        return (rows * scale if is_solve == is_transposed else rows).reshape(x.shape)

@@ -1,0 +1,77 @@
+"""The hyperparameters as one vector θ, in coordinates that suit a proposal.
+
+Those are PyMC's own, except for the packed factor of an `LKJCholeskyCov`. There a small standard
+deviation confines the rest of its row: a funnel. So a row (a, exp d) becomes asinh(a / exp d) and
+the log of its length. For two variables, those are atanh of the correlation and the log sd.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.transforms import CholeskyCovPacked
+from pytensor.graph import Variable
+
+from pymc_pcn.reading.affine.cut import consecutive, flatten
+from pymc_pcn.symbolic.evaluator import Point
+
+
+class HyperSpace:
+    def __init__(self, model: pm.Model, rvs: Sequence[Variable], point: Point) -> None:
+        self.names = [model.rvs_to_values[rv].name for rv in rvs]
+        self.spans = consecutive([np.size(point[name]) for name in self.names])
+        self.rows = [
+            row
+            for rv, name, span in zip(rvs, self.names, self.spans, strict=True)
+            if isinstance(model.rvs_to_transforms[rv], CholeskyCovPacked)
+            for row in _rows(span, point[name].shape[-1])
+        ]
+
+    def of(self, point: Point) -> np.ndarray:
+        hyper = flatten([point[name] for name in self.names])
+        for left, diagonal in self.rows:
+            ratios = hyper[left] * np.exp(-hyper[diagonal])
+            hyper[left] = np.arcsinh(ratios)
+            hyper[diagonal] += np.log1p(ratios @ ratios) / 2
+        return hyper
+
+    def _values(self, hyper: np.ndarray) -> np.ndarray:
+        values = hyper.copy()
+        for left, diagonal in self.rows:
+            ratios = np.sinh(hyper[left])
+            values[diagonal] -= np.log1p(ratios @ ratios) / 2
+            values[left] = ratios * np.exp(values[diagonal])
+        return values
+
+    def put(self, point: Point, hyper: np.ndarray) -> Point:
+        values, moved = self._values(hyper), dict(point)
+        for name, span in zip(self.names, self.spans, strict=True):
+            moved[name] = values[span].reshape(point[name].shape).astype(point[name].dtype)
+        return moved
+
+    def log_jacobian(self, hyper: np.ndarray) -> float:
+        """What turns a log-density of PyMC's values into one of θ."""
+        if not self.rows:
+            return 0.0
+        values = self._values(hyper)
+        return float(sum((np.log(np.cosh(hyper[a])) + values[d]).sum() for a, d in self.rows))
+
+    def pull_back(self, hyper: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The gradient in θ of a log-density, from that in PyMC's values. In place."""
+        values = self._values(hyper)
+        for left, diagonal in self.rows:
+            angles, count = hyper[left], left.stop - left.start
+            gradient[diagonal] += gradient[left] @ values[left] + count
+            shares = np.sinh(angles) / (1 + np.sum(np.sinh(angles) ** 2))
+            along = gradient[left] * np.exp(values[diagonal]) - gradient[diagonal] * shares
+            gradient[left] = along * np.cosh(angles) + np.tanh(angles)
+        return gradient
+
+
+def _rows(span: slice, packed_size: int) -> Iterator[tuple[slice, int]]:
+    """The places of the entries left of the diagonal, and on it, for all rows but each first."""
+    for start in range(span.start, span.stop, packed_size):
+        for row in range(1, math.isqrt(2 * packed_size)):
+            first = start + row * (row + 1) // 2
+            yield slice(first, first + row), first + row

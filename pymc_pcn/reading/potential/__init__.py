@@ -1,0 +1,1 @@
+"""The rest of a model, as the potential Φ and its gradients."""

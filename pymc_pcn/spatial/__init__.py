@@ -1,0 +1,1 @@
+"""Graphs of neighbours, and what a mesh can resolve."""

@@ -1,0 +1,25 @@
+"""Migrate a step's record from checkpoint format 2, in which all that it learnt had fixed keys."""
+
+from typing import Any
+
+FIXED = ("values", "data_checksum", "n_tuned", "is_frozen", "n_failures")
+TUNED = ("step_size", "substeps", "hyper", "fit", "needs_whole_gradient", "path")
+LAST_TUNING_VERSION = 3  # of its scratch state
+
+
+def migrate(saved: dict[str, Any]) -> dict[str, Any]:
+    """To the first version of the cache, which holds the same."""
+    tuned, tuning, queue = {key: saved[key] for key in TUNED}, saved["tuning"], saved["queue"]
+    state = {"position": saved["position"], "tuned": tuned, "tuner": tuning and tuning.get("state")}
+    if cheap := dict(tuned["fit"].get("cheap") or {}):
+        state["coarse"], tuned["fit"] = cheap.pop("latest"), tuned["fit"] | {"cheap": cheap}
+    if queue:
+        queue = queue | {"stats": queue["stats"] | {"n_misread": 0 * queue["stats"]["n_evals"]}}
+    is_readable = tuning is None or tuning["version"] == LAST_TUNING_VERSION
+    cache = {
+        "version": int(is_readable),
+        "reading": saved["reading"],
+        "queue": queue,
+        "state": state,
+    }
+    return {key: saved[key] for key in FIXED} | {"n_misread": 0, "cache": cache}

@@ -1,0 +1,1 @@
+"""Evaluate, rewrite and extend PyTensor's graphs."""

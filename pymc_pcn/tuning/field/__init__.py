@@ -1,0 +1,1 @@
+"""Learn the reference about which the field moves."""

@@ -1,0 +1,134 @@
+"""A low-rank reference: from the mode at first, and then from averages over the posterior."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from pymc_pcn.moves.kernels.loop import Draws
+from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.references.choice import reference_of
+from pymc_pcn.references.quadratic import Probe, Quadratic
+from pymc_pcn.tuning.field.curvature import MAX_RANK, Search, fit_quadratic
+from pymc_pcn.tuning.field.optimise import find_mode
+from pymc_pcn.tuning.field.trust import beats_the_prior
+from pymc_pcn.tuning.learner import Learner, Window
+from pymc_pcn.tuning.rows import Rows, thin
+
+SKIPPED_REFITS = (25, 75)  # these short windows join the next, which saves two costly fits
+
+
+@dataclass(eq=False)
+class LowRankLearner(Learner):
+    """Fits a quadratic with the model's gradient, keeping the curvatures that the plan asks for."""
+
+    description = "'low_rank', fitted with the model's gradient"
+    refits, needs_draws = True, False
+
+    enough: int  # the rank beyond which mild curvatures are not worth their cost
+    seen: int = 0
+    fields: Rows = field(default_factory=Rows)
+    potentials: Rows = field(default_factory=Rows)
+
+    @classmethod
+    def start(cls, window: Window) -> Self:
+        # Beside a dense basis, a direction costs little. Beside a fast one, it costs a lot.
+        return cls(MAX_RANK if window.posterior.field_map.is_dense else 80)
+
+    def observe(self, draws: Draws, window: Window) -> None:
+        at_most = min(max(2**23 // draws.fields.shape[1], 32), 200)
+        rows = thin(self.seen, len(draws.fields), window.length, at_most)
+        self.seen += len(draws.fields)
+        self.fields.append(draws.fields[rows])
+        self.potentials.append(draws.potentials[rows])
+
+    def refit(self, window: Window) -> np.ndarray | None:
+        fit, posterior = window.fit, window.posterior
+        if fit.quadratic is not None:
+            if posterior.basis_moves or window.n_draws not in SKIPPED_REFITS:
+                self._refine(window, posterior)
+            return None
+        self._forget()
+        # A short trial run should not pay for hundreds of solves.
+        if posterior.is_expensive and window.n_draws < 25:
+            return None
+        mode = find_mode(posterior, window.coeffs)
+        if not self._fit_at(window, posterior, mode):
+            return None
+        reference = fit.under(posterior.context, posterior)
+        if reference is not None and beats_the_prior(reference, posterior):
+            return mode
+        # The chain goes on about the prior, and later windows learn from its draws.
+        centre = window.position.field
+        fit.quadratic = Quadratic(centre, 0 * centre, np.empty((0, centre.size)), 0.0)
+        return None
+
+    def _fit(
+        self, window: Window, source: Posterior, fields: np.ndarray
+    ) -> tuple[Quadratic, float] | None:
+        known = getattr(window.fit.under(source.context, window.posterior), "directions", None)
+        search = Search(window.plan.threshold, self.enough, known)
+        return fit_quadratic(source, fields, search, window.rng)
+
+    def _fit_at(self, window: Window, source: Posterior, mode: np.ndarray) -> bool:
+        """Laplace's approximation."""
+        found = self._fit(window, source, source.field_map(mode)[None])
+        if found is not None:
+            window.fit.quadratic = _with_probe(found[0], window)
+        return found is not None
+
+    def _refine(self, window: Window, source: Posterior) -> None:
+        """Average over the window's draws, unless that gives a mean which they would not visit."""
+        fit, posterior = window.fit, window.posterior
+        fields, potentials = self.fields.array(), self.potentials.array()
+        self._forget()
+        found = self._fit(window, source, fields) if len(fields) >= 8 else None
+        current = fit.under(posterior.context, posterior)
+        if found is None or current is None:
+            return
+        candidate, misfit = found
+        if source is not posterior:
+            misfit = candidate.misfit(fields, potentials)
+        candidate = candidate.widened(misfit, current.n_informed)
+        reference = reference_of(candidate, posterior.field_map)
+        # Paths on an emulator follow a curved posterior, whose mean need not lie on it.
+        if (
+            fit.cheap
+            or posterior.potential(posterior.field_map(reference.mean)) <= potentials.max() + 3
+        ):
+            fit.quadratic = _with_probe(candidate, window)
+        # A curvature λ that is left out adds λ² / 2 to the misfit. If the last ones that were
+        # kept matter beside what the likelihood's shape adds anyway, the next ones will too.
+        if candidate.root.ndim == 2 and len(candidate.root) > self.enough // 2:
+            factor = candidate.whitened_root(posterior.field_map)
+            weakest = np.linalg.eigvalsh(factor @ factor.T)[: -self.enough // 2]
+            self.enough *= 1 + int(weakest @ weakest / 2 > 0.1 * misfit)
+
+    def _forget(self) -> None:
+        self.fields, self.potentials, self.seen = Rows(), Rows(), 0
+
+
+def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
+    """Let it follow the likelihood's own parameters."""
+    posterior, centre = window.posterior, quadratic.centre
+    has_outputs = posterior.likelihood.n_outputs > 0
+    if not posterior.params_move or (posterior.is_expensive and not has_outputs):
+        return quadratic
+    context = posterior.context
+    nudged = Context(context.field_map, context.params * 1.001)
+    if not has_outputs and np.array_equal(
+        posterior.gradient(centre, context)[1], posterior.gradient(centre, nudged)[1]
+    ):
+        return quadratic  # they only normalise Φ
+    reference = reference_of(quadratic, posterior.field_map)
+    draws = [reference.colour(z) for z in window.rng.normal(size=(16, reference.mean.size))]
+    shifts = posterior.field_map.apply(np.array(draws) - reference.mean)
+    probe = Probe(np.sign(shifts[0]) * np.sqrt(np.mean(shifts**2, axis=0)))
+    if has_outputs:
+        # A solver is nearly affine along a draw, but need not be along a rougher shift.
+        outputs = [posterior.solve(centre + sign * shifts[0]) for sign in (1, -1)]
+        probe = Probe(shifts[0], outputs=np.array(outputs))
+    probe = posterior.measure(centre, probe, context)
+    if has_outputs and np.isclose(posterior.measure(centre, probe, nudged).rise, probe.rise):
+        return quadratic  # only the solvers read them
+    return replace(quadratic, probe=probe) if probe.rise > 0 else quadratic

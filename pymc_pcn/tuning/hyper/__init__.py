@@ -1,0 +1,1 @@
+"""Learn how to move the hyperparameters."""

@@ -1,0 +1,119 @@
+"""The mode of the hyperparameters' marginal posterior under Laplace's approximation, as in INLA.
+
+A random walk would take hundreds of moves to get there, and more to learn its own scales.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_pcn.moves.proposals.hyper_path import Force
+from pymc_pcn.moves.proposals.marginal_force import MarginalForce
+from pymc_pcn.problem.likelihood import Infeasible
+from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.tuning.learner import Fit
+
+MAX_STEPS = 20
+STEPS_PER_FIT = 2  # of θ under one approximation of the likelihood, which costs far more than they
+LONGEST_STEP = 30.0  # in steps of the finite differences, which are about half a deviation each
+
+Objective = Callable[[np.ndarray], float]
+
+
+def find_marginal_mode(
+    fit: Fit, posterior: Posterior, refit: Callable[[], object]
+) -> np.ndarray | None:
+    """Move the context there, calling `refit` on the way. Returns the covariance, if it has one."""
+
+    def objective(hyper: np.ndarray) -> float:
+        """Minus the log of the joint density over the reference's, at the reference's mean."""
+        try:
+            context = posterior.condition(hyper, posterior.context)
+            reference = fit.under(context, posterior) if np.isfinite(context.log_prior) else None
+        except Infeasible:
+            return np.inf
+        if reference is None:
+            return np.inf
+        value = posterior.locate(reference.mean, context).potential - context.log_prior
+        value += reference.mean @ reference.mean / 2 - reference.log_determinant
+        return value if np.isfinite(value) else np.inf
+
+    def force(hyper: np.ndarray) -> np.ndarray:
+        assert fit.quadratic is not None
+        return MarginalForce(fit.quadratic, posterior, posterior.context)(hyper)
+
+    descend = partial(_descend, force=force)
+    advance = descend if posterior.hyper_gradient else _newton_step
+    widths, covariance = np.full(posterior.context.hyper.size, 0.1), None
+    with np.errstate(all="ignore"):
+        for count in range(1, MAX_STEPS + 1):
+            found = advance(objective, posterior.context.hyper, widths)
+            if found is None:
+                break
+            hyper, covariance, gain = found
+            posterior.context = posterior.condition(hyper, posterior.context)
+            if gain < 0.3 or count % STEPS_PER_FIT == 0:
+                refit()
+            if gain < 0.3:
+                break
+    return covariance
+
+
+def _newton_step(
+    objective: Objective, start: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """The next point, the inverse curvature, and the fall in `objective`. It tunes `widths`."""
+    value, size = objective(start), start.size
+    above, below = np.transpose([_sides(objective, start, value, widths, i) for i in range(size)])
+    steps, hessian = np.diag(widths), np.diag(above + below)
+    for i, j in zip(*np.tril_indices(size, -1), strict=True):
+        mixed = objective(start + steps[i] + steps[j]) - value - above[i] - above[j]
+        hessian[i, j] = hessian[j, i] = mixed if np.isfinite(mixed) else 0
+    if not np.isfinite(hessian).all():
+        return None
+    curvatures, axes = np.linalg.eigh(hessian)
+    inverse = axes / np.maximum(np.abs(curvatures), 1e-3) @ axes.T
+    step = inverse @ (below - above) / 2
+    step *= widths / max(np.abs(step).max() / LONGEST_STEP, 1)
+    for _ in range(8):
+        if (gain := value - objective(start + step)) > 0:
+            return start + step, steps @ inverse @ steps, gain
+        step /= 3
+    return start, steps @ inverse @ steps, 0.0
+
+
+def _descend(
+    objective: Objective,
+    start: np.ndarray,
+    widths: np.ndarray,
+    force: Force,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The same by L-BFGS, where a whole Hessian would cost too much. Its inverse is diagonal."""
+    value = objective(start)
+    bends = [abs(sum(_sides(objective, start, value, widths, i))) for i in range(start.size)]
+
+    def scaled(shift: np.ndarray) -> tuple[float, np.ndarray]:
+        hyper = start + widths * shift
+        rise = objective(hyper) - value
+        return min(rise, 1e10), np.nan_to_num(-force(hyper) * widths)
+
+    bounds, options = [(-LONGEST_STEP, LONGEST_STEP)] * start.size, {"maxfun": 15, "gtol": 0.05}
+    found = minimize(scaled, np.zeros(start.size), jac=True, bounds=bounds, options=options)
+    variances = widths**2 / np.clip(np.nan_to_num(bends, nan=np.inf), 0.03, 1e3)
+    return start + widths * found.x * (found.fun < 0), np.diag(variances), max(-found.fun, 0.0)
+
+
+def _sides(
+    objective: Objective, start: np.ndarray, value: float, widths: np.ndarray, axis: int
+) -> list[float]:
+    """The rise on either side along one axis, at a width that suits it, whatever its unit."""
+    for tries_left in range(16, -1, -1):
+        step = widths * (np.arange(start.size) == axis)
+        rises = [objective(start + step) - value, objective(start - step) - value]
+        bend = abs(sum(rises))
+        if 0.03 < bend < 1.5 or not tries_left:
+            break
+        widths[axis] *= np.clip(0.5 / np.sqrt(bend), 0.1, 4) if np.isfinite(bend) else 0.2
+    return rises

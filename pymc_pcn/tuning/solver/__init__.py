@@ -1,0 +1,1 @@
+"""Learn what can be learnt of a solver, from few solves."""

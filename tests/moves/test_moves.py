@@ -1,0 +1,225 @@
+"""Every move alone, from exact draws of a posterior, under parameters that suit it badly."""
+
+from copy import deepcopy
+from dataclasses import FrozenInstanceError, replace
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pymc_pcn.maps.field_map import FieldMap
+from pymc_pcn.moves import delayed, hyper, sweep, tail_jump
+from pymc_pcn.moves.interface import Parameters, State
+from pymc_pcn.moves.kernels import crank_nicolson, delayed_acceptance, hamiltonian
+from pymc_pcn.moves.proposals import hyper_proposal
+from pymc_pcn.moves.proposals.hyper_path import CheapForce, HyperPath
+from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal
+from pymc_pcn.moves.proposals.screen import Screen
+from pymc_pcn.moves.proposals.stride import Stride
+from pymc_pcn.problem.likelihood import Likelihood
+from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.references.choice import kinds
+from pymc_pcn.references.eigen import prior_reference
+from pymc_pcn.references.quadratic import Probe, Quadratic
+from tests.one_step import assert_invariant, exact_draws
+from tests.plain import BASIS, OFFSET, dense_map
+
+Y, SD = np.array([1.6, 0.9, -0.5]), 0.5  # the prior of θ, a log amplitude and a log precision
+[TERM], SHARED = dense_map(BASIS, OFFSET).terms, {}  # as in a model, θ only rescales the modes
+
+
+def solve(field):
+    return field + 0.3 * field**2
+
+
+def potential(outputs, precision):
+    """Never negative, so that the posterior can be drawn by rejection."""
+    return precision * np.sum((outputs - Y) ** 2, axis=-1) / 2
+
+
+def log_likelihood(rows):
+    """A row is the coefficients and then θ."""
+    fields = OFFSET + np.exp(rows[:, 2:3]) * rows[:, :2] @ BASIS.T
+    return -potential(solve(fields), np.exp(rows[:, 3]))
+
+
+def log_density(rows):
+    return log_likelihood(rows) - np.sum((rows / [1, 1, SD, SD]) ** 2, axis=1) / 2
+
+
+def condition(theta, previous=None):
+    field_map = FieldMap([TERM._replace(scale=np.exp(theta[0]))], 2, OFFSET, SHARED)
+    return Context(field_map, np.exp(theta[1:]), theta, -theta @ theta / SD**2 / 2)
+
+
+def hyper_gradient(context, tilt):
+    tilted = np.vdot(tilt.weights, context.field_map.apply(tilt.coeffs))
+    return np.r_[tilted, tilt.params * context.params] - context.hyper / SD**2
+
+
+def posterior(has_solver, with_gradient=False):
+    """Its own context is far from any chain's, so a move that read it would be wrong."""
+
+    def gradient(u, p, outputs):
+        return [potential(solve(u), p[0]), p[0] * (solve(u) - Y) * (1 + 0.6 * u)]
+
+    if has_solver:
+        likelihood = Likelihood(
+            lambda u, p, outputs: [potential(outputs, p[0])],
+            partials=lambda u, p, outputs: [potential(outputs, p[0]), 0 * u, p[0] * (outputs - Y)],
+            solve=lambda u, p: solve(u),
+            solve_coarse=lambda u, p: np.where(u[0] < 1.2, 1.3 * u, np.nan),
+            n_outputs=3,
+            is_expensive=True,
+        )
+    else:
+        likelihood = Likelihood(gradient, gradient)
+        likelihood.params_gradient = lambda u, p, outputs: [np.array([potential(solve(u), 1.0)])]
+    given = likelihood, condition(np.array([2.0, 2.0])), condition, True
+    heavy = np.arange(2), np.array([0.5, 2.0])
+    return Posterior(
+        *given, with_gradient=with_gradient, heavy_tails=heavy, hyper_gradient=hyper_gradient
+    )
+
+
+def affine(slope, shift):
+    def forward(field):
+        return slope * field + shift, lambda gradient: slope * gradient
+
+    return SimpleNamespace(forward=forward, separation=lambda *fields: 1.0)
+
+
+def every_setting():
+    rng, centre, found = np.random.default_rng(0), np.array([1.0, 0.6, -0.4]), {}
+    walk = HyperProposal(np.full(2, 0.2), 0.4 * np.eye(2), 0.3)
+    correction = rng.normal(0, 2, len(hyper_proposal._monomials(2)))
+    proposals = {
+        "walk": {"hyper": walk},
+        "independent": {"hyper": replace(walk, independent_share=1.0)},
+        "tries": {"hyper": replace(walk, independent_share=1.0, correction=correction)},
+    }
+    path = HyperPath(CheapForce.gaussian(np.full(2, 0.3), np.full(2, 0.7)), 0.4 * np.eye(2))
+    proposals |= {f"path-{n}": {"hyper": walk, "path": path, "n_kicks": n} for n in (0, 2)}
+    for name in kinds():
+        smooth = posterior(False, with_gradient=True)
+        probe = smooth.measure(centre, Probe(np.full(3, 0.3)), condition(np.zeros(2)))
+        quadratic = Quadratic(centre, np.zeros(3), np.full(3, 1.3), 0.0, name, probe)
+        base = Parameters(
+            smooth, hamiltonian.KERNEL, Stride(0.6, 1.2), None, quadratic, "all", True
+        )
+        found[name] = base
+        for label, changes in proposals.items():
+            if name == "dense_cholesky" or label in ("walk", "path-2"):
+                found[f"{name}-{label}"] = replace(base, **changes)
+    found["path-not-carried"] = replace(base, **proposals["path-2"], carries=False)
+    found["jumps"] = replace(base, loose=np.arange(2))
+
+    quadratic = replace(quadratic, probe=None, factorisation="eigen")
+    base = Parameters(posterior(True), crank_nicolson.KERNEL, Stride(0.7), None, quadratic)
+    found["solver-walk"] = replace(base, hyper=walk)
+    found["dropped-walk"] = replace(base, hyper=walk, fixed=prior_reference(2), carries=False)
+    screen = Screen(affine(1.0, -0.7), None, None, 0.8, 0.5, 0.2, 0.9, 1.5, 0.4, 0.4)
+    coarse = replace(screen, error=affine(0.2, -0.6), trust=np.full(3, 0.6))
+    found["emulator"], found["coarse"] = (replace(base, screen=own) for own in (screen, coarse))
+    # A wrong choice between two moves shows only if one of them goes much farther.
+    found["idle-guide"] = replace(base, screen=replace(screen, kick=0.02))
+    return found
+
+
+SETTINGS = every_setting()
+CASES = [
+    pytest.param(module, parameters, id=f"{module.__name__.rpartition('.')[2]}-{name}")
+    for module in sweep.every_move()
+    for name, parameters in SETTINGS.items()
+    if module.applies(parameters) and (module.STAGE != "field" or parameters.hyper is None)
+]
+
+
+@cache
+def starts():
+    def draw_prior(rng, count):
+        return rng.normal(0, [1, 1, SD, SD], (count, 4))
+
+    return exact_draws(draw_prior, log_likelihood, 1000, np.random.default_rng(1))
+
+
+def state_at(row, parameters):
+    context = condition(row[2:].copy())
+    return State(context, parameters.posterior.locate(row[:2].copy(), context))
+
+
+@np.errstate(all="ignore")
+def assert_keeps_the_posterior(module, parameters):
+    rng, ends = np.random.default_rng(2), []
+    for row in starts():
+        state = state_at(row, parameters)
+        for _ in range(4):
+            state, _ = module.move(state, parameters, rng)
+        ends.append(np.r_[state.position.coeffs, state.context.hyper])
+        assert abs(state.position.potential + log_likelihood(ends[-1][None])[0]) < 1e-9
+    assert_invariant(starts(), np.array(ends), log_density)
+
+
+@pytest.fixture(autouse=True)
+def guided_steps_in_half_of_the_space(monkeypatch):
+    monkeypatch.setattr(delayed, "STALLING", 1.0)
+
+
+@pytest.mark.parametrize("module", sweep.every_move(), ids=lambda module: module.__name__)
+def test_it_is_tested(module):
+    assert module.STAGE in (*sweep.OPENING, *sweep.SUBSTEP)
+    assert any(module is case.values[0] for case in CASES), "add parameters under which it applies"
+
+
+@pytest.mark.parametrize(("module", "parameters"), CASES)
+def test_it_keeps_the_posterior(module, parameters):
+    assert_keeps_the_posterior(module, parameters)
+
+
+@pytest.mark.parametrize(("module", "parameters"), CASES)
+def test_it_is_a_function_of_its_arguments(module, parameters):
+    """So neither a cache nor anything else remembers the chain's past."""
+    state = state_at(starts()[0], parameters)
+    before, ends = deepcopy(vars(state.position)), []
+    for _ in range(2):
+        rng = np.random.default_rng(3)
+        moved = [module.move(state, parameters, rng)[0] for _ in range(20)]
+        ends.append([(vars(own.position), own.context.hyper) for own in moved])
+    np.testing.assert_equal(*ends)
+    np.testing.assert_equal(vars(state.position), before)
+    for part in (
+        parameters,
+        parameters.stride,
+        parameters.hyper,
+        parameters.path,
+        parameters.screen,
+    ):
+        with pytest.raises((FrozenInstanceError, AttributeError)):
+            part.anything = 0
+
+
+def forgetting(function, part):
+    """The same function, with 0 for this part of its result."""
+    return lambda *given: tuple(0.0 if i == part else x for i, x in enumerate(function(*given)))
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize(
+    ("module", "setting", "owner", "name", "wrong"),
+    [
+        (hyper, "sparse_cholesky-walk", hyper, "transport", forgetting(hyper.transport, 1)),
+        (hyper, "dense_cholesky-tries", HyperProposal, "draw", forgetting(HyperProposal.draw, 1)),
+        (hyper, "eigen-path-2", HyperPath, "follow", forgetting(HyperPath.follow, 1)),
+        (hyper, "dropped-walk", hyper, "_probability", lambda x: np.exp(min(x / 2, 0))),
+        (tail_jump, "jumps", tail_jump, "_jump", forgetting(tail_jump._jump, 1)),
+        (delayed, "emulator", delayed_acceptance, "log_ratio", lambda *_: 0.0),
+        (delayed, "coarse", delayed_acceptance, "log_ratio", lambda *_: 0.0),
+        (delayed, "idle-guide", delayed, "choice_ratio", lambda *_: 0.0),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_wrong_move_fails(module, setting, owner, name, wrong, monkeypatch):
+    monkeypatch.setattr(owner, name, wrong)
+    with pytest.raises(AssertionError, match="errors off"):
+        assert_keeps_the_posterior(module, SETTINGS[setting])
