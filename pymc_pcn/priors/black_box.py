@@ -37,7 +37,7 @@ class BlackBox(DifferentiableOp):
         return str(self.function)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "fn" in state:  # as the first release pickled it
             self.function, self.shapes, self._count = _user_function(state), [state["shape"]], None
 
@@ -110,7 +110,7 @@ class Adjoint(DifferentiableOp):
         self.function, self.n_cotangents = function, n_cotangents
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "fn" in state:
             self.function, self.n_cotangents = _user_function(state), 1
 

@@ -129,7 +129,12 @@ def every_setting():
 
 SETTINGS = every_setting()
 CASES = [
-    pytest.param(module, parameters, id=f"{module.__name__.rpartition('.')[2]}-{name}")
+    pytest.param(
+        module,
+        parameters,
+        id=f"{module.__name__.rpartition('.')[2]}-{name}",
+        marks=[pytest.mark.costly] * ("path-2" in name),
+    )
     for module in sweep.every_move()
     for name, parameters in SETTINGS.items()
     if module.applies(parameters) and (module.STAGE != "field" or parameters.hyper is None)

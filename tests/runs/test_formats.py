@@ -49,7 +49,7 @@ def test_the_first_stored_checkpoint_opens_and_extends(tmp_path):
 
 
 @pytest.mark.parametrize("name", stored_runs.RUNS)
-@pytest.mark.parametrize("version", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("version", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3))])
 def test_every_kind_of_run_opens_and_extends(version, name, tmp_path, caplog):
     folder = unpacked(version, name, tmp_path)
     assert (saved(folder, 0), saved(folder, 1)) == (TUNE + DRAWS, STOPPED_AT)

@@ -16,6 +16,7 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 from pymc_pcn.runs import CheckpointError
+from pymc_pcn.runs.checkpoint import VERSION
 from tests.runs.support import (
     DATA,
     INTERPRETED,
@@ -164,9 +165,9 @@ def test_a_pickle_is_never_loaded(folder, small):
 
 def test_newer_format(folder, small):
     (folder / "pymc_pcn.json").write_text(
-        json.dumps({"format": "pymc_pcn checkpoint", "version": 3})
+        json.dumps({"format": "pymc_pcn checkpoint", "version": VERSION + 1})
     )
-    assert_refused(folder, r"newer format \(version 3\).*Upgrade", *small)
+    assert_refused(folder, rf"newer format \(version {VERSION + 1}\).*Upgrade", *small)
 
 
 def test_something_else(tmp_path):
