@@ -62,7 +62,7 @@ def _to_plain(dataset: xr.Dataset) -> dict[str, Any]:
     """Nothing is pickled, so labels that are Python objects become text."""
 
     def variables(group: Any) -> dict[str, list]:
-        arrays = {str(name): (list(x.dims), np.asarray(x.values)) for name, x in group.items()}
+        arrays = {str(name): (list(x.dims), _values(x)) for name, x in group.items()}
         as_text = np.vectorize(str, otypes=[object])
         return {
             n: [dims, as_text(x).astype(str) if x.dtype.hasobject else x]
@@ -78,6 +78,14 @@ def _to_plain(dataset: xr.Dataset) -> dict[str, Any]:
         "coords": variables(dataset.coords),
         "attrs": attrs,
     }
+
+
+def _values(variable: xr.DataArray) -> np.ndarray:
+    """NumPy's dates would lose a time zone."""
+    has_zone = getattr(variable.dtype, "tz", None) is not None
+    return np.asarray(
+        variable.to_index() if has_zone else variable.values, object if has_zone else None
+    )
 
 
 def _from_plain(plain: dict[str, Any]) -> xr.Dataset:

@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 import pymc as pm
+from pymc.step_methods.compound import flatten_steps
 
 from pymc_pcn.steps.auto import CHOICES, NUTS_KEYWORDS
 from pymc_pcn.steps.protocol import FunctionSpaceStep
@@ -16,10 +17,13 @@ def as_stored(step: Any, sampler: list[dict[str, Any]], model: pm.Model) -> Any:
     if step is None or not sampler:
         return step
     is_list = isinstance(step, list | tuple) and not hasattr(step, "auto_keywords")
-    steps = list(step) if is_list else [step]
-    for index, before in enumerate(sampler[: len(steps)]):
-        steps[index] = _as_then(steps[index], before, model)
-    return [own for one in steps for own in (one if isinstance(one, list) else [one])]
+    steps: list[Any] = []
+    for given in step if is_list else [step]:
+        # The run's description lists the parts of a compound step one by one.
+        place = sum(len(flatten_steps(own)) for own in steps)
+        found = _as_then(given, sampler[place], model) if place < len(sampler) else given
+        steps += found if isinstance(found, list) else [found]
+    return steps
 
 
 def _as_then(step: Any, before: dict[str, Any], model: pm.Model) -> Any:

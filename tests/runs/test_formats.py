@@ -150,6 +150,17 @@ def test_a_release_that_splits_the_model_otherwise_goes_on(change, is_first, tmp
     assert ("tunes again" in caplog.text) == (change is another_field)
 
 
+def test_auto_resumes_behind_a_compound_step(tmp_path):
+    with pm.Model():
+        counts = [pm.Poisson(name, 2) for name in "ab"]
+        pm.Normal("y", pm.Normal("f", shape=6) + counts[0] - counts[1], observed=np.ones(6))
+        options = {"tune": 5, "chains": 1, "quiet": True, "checkpoint": tmp_path}
+        for draws in (5, 10):
+            steps = [pm.Metropolis(counts, **stored_runs.PYTHON), pcn.auto(**stored_runs.PYTHON)]
+            idata = pcn.sample(draws, step=steps, **options)
+    assert idata.sample_stats["beta"].shape == (1, 10)
+
+
 def test_a_default_step_takes_the_variables_that_it_took_then(tmp_path):
     folder = unpacked(1, "walk_left_to_nuts", tmp_path)
     arguments = stored_runs.arguments("walk_left_to_nuts")

@@ -44,6 +44,13 @@ def test_labels_that_are_python_objects_come_back_as_text(tmp_path):
     assert pcn.load(tmp_path).posterior["day"].values.tolist() == ["2020-01", "2020-02", "2020-03"]
 
 
+def test_a_date_keeps_its_time_zone(tmp_path):
+    days = DAYS.tz_localize("Europe/Paris")
+    options = {"coords": {"day": days}, "dims": {"x": ["day"]}}
+    run(*walk(), checkpoint=tmp_path, idata_kwargs=options)
+    assert pd.Timestamp(str(pcn.load(tmp_path).posterior["day"].values[0])) == days[0]
+
+
 def stopped(folder, chain, iteration, monkeypatch):
     """Three chains of 15 draws of tuning and 20 after it, one after the other."""
     append = Checkpoint.append
