@@ -122,8 +122,6 @@ def every_setting():
     screen = Screen(affine(1.0, -0.7), None, None, 0.8, 0.5, 0.2, 0.9, 1.5, 0.4, 0.4)
     coarse = replace(screen, error=affine(0.2, -0.6), trust=np.full(3, 0.6))
     found["emulator"], found["coarse"] = (replace(base, screen=own) for own in (screen, coarse))
-    # A wrong choice between two moves shows only if one of them goes much farther.
-    found["idle-guide"] = replace(base, screen=replace(screen, kick=0.02))
     return found
 
 
@@ -220,7 +218,6 @@ def forgetting(function, part):
         (tail_jump, "jumps", tail_jump, "_jump", forgetting(tail_jump._jump, 1)),
         (delayed, "emulator", delayed_acceptance, "log_ratio", lambda *_: 0.0),
         (delayed, "coarse", delayed_acceptance, "log_ratio", lambda *_: 0.0),
-        (delayed, "idle-guide", delayed, "choice_ratio", lambda *_: 0.0),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -228,3 +225,17 @@ def test_a_wrong_move_fails(module, setting, owner, name, wrong, monkeypatch):
     monkeypatch.setattr(owner, name, wrong)
     with pytest.raises(AssertionError, match="errors off"):
         assert_keeps_the_posterior(module, SETTINGS[setting])
+
+
+@pytest.mark.costly
+def test_the_choice_of_a_guided_step_may_depend_on_the_state(monkeypatch):
+    """A wrong ratio shows only if the share varies much, and one kind of move goes farther."""
+    middle, base = np.median(starts()[:, 0]), SETTINGS["emulator"]
+    screen = replace(base.screen, emulator=affine(1.4, 0.0), kick=0.02)
+    monkeypatch.setattr(
+        delayed.Subchain, "_guided_share", lambda self, at: 0.9 if at.coeffs[0] > middle else 0.1
+    )
+    assert_keeps_the_posterior(delayed, replace(base, screen=screen))
+    monkeypatch.setattr(delayed, "choice_ratio", lambda *shares: 0.0)
+    with pytest.raises(AssertionError, match="errors off"):
+        assert_keeps_the_posterior(delayed, replace(base, screen=screen))
