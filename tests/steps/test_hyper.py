@@ -75,8 +75,8 @@ def test_hyperparameters_match_quadrature(field, step):
 
 @pytest.mark.slow
 def test_with_a_reference_learnt_from_the_draws():
-    step = partial(pcn.PCN_MV, adaptation="moments", substeps=2)
-    check(gaussian_likelihood(log_noise=(-0.3, 0.2)), step, draws=3000, least_ess=100)
+    step = partial(pcn.PCN_MV, adaptation="moments")
+    check(gaussian_likelihood(), step, draws=3000, least_ess=100)
 
 
 @pytest.mark.costly
