@@ -31,6 +31,19 @@ def dense_map(matrix, offset):
     return FieldMap([term], n_modes, offset)
 
 
+def bordered(field_map):
+    """The same map, with its last mode taken for a border."""
+    matrix, n = field_map.apply(np.eye(field_map.n_modes)), field_map.n_modes
+    spans, outputs = (slice(0, n - 1), slice(n - 1, n)), slice(0, field_map.size)
+    terms = [Term(span, 1.0, (Product(matrix[span]),), outputs) for span in spans]
+    shared = {"border": [(np.arange(n)[span], {}) for span in spans]}
+    return FieldMap(terms, n, field_map.offset, shared)
+
+
+def suited(kind, field_map):
+    return field_map if kind.cost(field_map, None) else bordered(field_map)
+
+
 def implementations(interface):
     """Each subclass in the interface's folder, so that a new file is tested with no edit here."""
     package = interface.__module__.rpartition(".")[0]
@@ -44,11 +57,11 @@ def poisson(field):
     return (np.exp(field) - COUNTS * field).sum(axis=-1)
 
 
-def counts(has_scale, with_gradient):
+def counts(has_scale, with_gradient, change=lambda field_map: field_map):
     """Counts of exp(field), which a solver hands on. θ, if any, is the log of the amplitude."""
 
     def condition(hyper, previous=None):
-        field_map = dense_map(np.exp(hyper.sum()) * BASIS, OFFSET)
+        field_map = change(dense_map(np.exp(hyper.sum()) * BASIS, OFFSET))
         return Context(field_map, hyper=hyper, log_prior=-2 * hyper @ hyper)
 
     likelihood = Likelihood(

@@ -8,6 +8,7 @@ from pymc_pcn.engine.options import Options
 from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.moves.kernels.transition import Kernel
 from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.references.choice import cheapest
 from pymc_pcn.references.eigen import check_reference, prior_reference
 from pymc_pcn.tuning.field.low_rank import LowRankLearner
 from pymc_pcn.tuning.field.online import OnlineLearner
@@ -20,6 +21,7 @@ MAX_SUBSTEPS = 256
 MAX_SUBSTEPS_IN_PYTHON = 32
 MAX_SUBSTEPS_WITH_SOLVER = 8
 MAX_SUBSTEPS_WITH_HYPER = 16
+OPERATIONS_PER_DRAW = 4e8  # with hyperparameters, as `references/measure.py` counts them
 
 
 def make_plan(kernel: Kernel, options: Options, posterior: Posterior) -> Plan:
@@ -87,12 +89,20 @@ def _substeps_range(kernel: Kernel, posterior: Posterior) -> tuple[int, int]:
     if posterior.is_expensive:
         return 1, MAX_SUBSTEPS_WITH_SOLVER // (2 if has_hyper else 1)
     if has_hyper:
-        return 1, MAX_SUBSTEPS_WITH_HYPER
+        affordable = max(int(OPERATIONS_PER_DRAW / _substep_cost(posterior)), 2)
+        return 1, min(affordable, MAX_SUBSTEPS_WITH_HYPER)
     # Storing a draw costs more than a few transitions of a tiny field, and little for a large one.
     width = posterior.field_map.n_modes + posterior.field_map.size
     least = int(np.clip(2000 // width, 1, 6)) if is_compiled and not kernel.uses_path else 1
     most = MAX_SUBSTEPS if is_compiled else MAX_SUBSTEPS_IN_PYTHON
     return least, min(most, max(2**19 // width, 16))
+
+
+def _substep_cost(posterior: Posterior) -> float:
+    """Of a new reference, of Python for each term of the map, and of evaluating Φ."""
+    field_map = posterior.field_map
+    factor = cheapest(field_map, None, True)[1] if posterior.basis_moves else 0.0
+    return factor + 6e6 * max(len(field_map.terms), 1) + 1e4 * field_map.size
 
 
 def images_are_cheap(field_map: FieldMap) -> bool:

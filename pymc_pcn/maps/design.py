@@ -8,11 +8,13 @@ field, with precision Rᵀ R / scale². The few rows of W are wide sums, such as
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_pcn.maps.inverses import Inverse
 from pymc_pcn.maps.stages import MAX_WIDTH, Entries, Stage
@@ -35,6 +37,15 @@ class Design:
     wide: np.ndarray  # W
     spans: list[MarkovSpan]
 
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """S. A row may have several entries in one column."""
+        columns, values = (part.T for part in self.entries)
+        is_entry = columns >= 0
+        starts = np.r_[0, np.cumsum(is_entry.sum(axis=1))]
+        shape = len(columns), sum(self.wide.shape)
+        return sparse.csr_array((values[is_entry], columns[is_entry], starts), shape)
+
     def to_markov(self, coeffs: np.ndarray) -> np.ndarray:
         y = coeffs.copy()
         for span, scale, inverse in self.spans:
@@ -44,13 +55,13 @@ class Design:
     def from_markov(self, y: np.ndarray) -> np.ndarray:
         """In place."""
         for span, scale, inverse in self.spans:
-            y[span] = inverse.undo(y[span]) / scale
+            y[..., span] = inverse.undo(y[..., span]) / scale
         return y
 
     def gradient_in_markov(self, gradient: np.ndarray) -> np.ndarray:
         gradient = gradient.copy()
         for span, scale, inverse in self.spans:
-            gradient[span] = inverse.undo_adjoint(gradient[span] / scale)
+            gradient[..., span] = inverse.undo_adjoint(gradient[..., span] / scale)
         return gradient
 
     def apply(self, coeffs: np.ndarray) -> np.ndarray:
@@ -151,12 +162,23 @@ def _split(term: Term, needs_neck: bool, most_rows: int) -> tuple | None:
     return stages[:neck], term._replace(stages=stages[:neck]).backward(np.eye(rank)), entries
 
 
+def _merged(columns: np.ndarray, values: np.ndarray) -> Entries:
+    """With one slot for all that have the same columns, as correlated slopes do."""
+    slots = defaultdict(list)
+    for slot, own in enumerate(columns):
+        slots[own.tobytes()].append(slot)
+    if len(slots) == len(columns):
+        return columns, values
+    firsts = [same[0] for same in slots.values()]
+    return columns[firsts], np.array([values[same].sum(axis=0) for same in slots.values()])
+
+
 def _entries(stages: tuple[Stage, ...], size: int) -> Entries | None:
     """Those of the product of `stages`, if it is sparse or has few columns."""
     found: Entries | None = np.arange(size)[None], np.ones((1, size))
     for stage in stages:
         found = found and stage.entries(*found)
     if found is not None or size > NARROW:
-        return found
+        return found and _merged(*found)
     values = Term(slice(0, size), 1.0, stages).forward(np.eye(size))
     return np.broadcast_to(np.arange(size)[:, None], values.shape), values

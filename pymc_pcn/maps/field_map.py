@@ -4,13 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from pymc_pcn.maps.border import border_of, terms_on
 from pymc_pcn.maps.design import Design, design_of
 from pymc_pcn.maps.inverses import Inverse
 from pymc_pcn.maps.stages import Product, Spectral
 from pymc_pcn.maps.terms import Term
+
+
+class Parts(NamedTuple):
+    """Each has the whole offset."""
+
+    effects: FieldMap
+    border: FieldMap
+    effect_modes: np.ndarray  # their places in the whole map
+    border_modes: np.ndarray
+
+    def joined(self, effects: np.ndarray, border: np.ndarray) -> np.ndarray:
+        coeffs = np.empty((*effects.shape[:-1], effects.shape[-1] + border.shape[-1]))
+        coeffs[..., self.effect_modes], coeffs[..., self.border_modes] = effects, border
+        return coeffs
+
+    def apply(self, coeffs: np.ndarray) -> np.ndarray:
+        field = self.effects.apply(coeffs[self.effect_modes])
+        return field + self.border.apply(coeffs[self.border_modes])
+
+    def adjoint(self, field: np.ndarray) -> np.ndarray:
+        return self.joined(self.effects.adjoint(field), self.border.adjoint(field))
 
 
 class FieldMap:
@@ -75,11 +98,29 @@ class FieldMap:
         return design_of(self.terms, self.n_modes, self.size, self.shared)
 
     @cached_property
-    def _shortcut(self) -> Design | None:
+    def parts(self) -> Parts | None:
+        """Its sparse effects and its border, if it has both."""
+        if "border" not in self.shared:
+            is_dense = border_of(self.terms, self.n_modes, self.size)
+            self.shared["border"] = [(np.flatnonzero(own), {}) for own in (~is_dense, is_dense)]
+        modes, caches = zip(*self.shared["border"], strict=True)
+        if not all(map(len, modes)):
+            return None
+        effects, border = (
+            FieldMap(terms_on(own, self.terms), own.size, self.offset, cache)
+            for own, cache in zip(modes, caches, strict=True)
+        )
+        return Parts(effects, border, *modes)
+
+    @cached_property
+    def _shortcut(self) -> Design | Parts | None:
         """For a sum of effects, one compiled loop beats many small array operations and solves."""
         solves = any(isinstance(stage, Inverse) for term in self.terms for stage in term.stages)
-        is_faster = len(self.terms) > 1 and (solves or self._n_held <= 4 * self.size)
-        return self.design if is_faster else None
+        if len(self.terms) < 2:
+            return None
+        if self._n_held <= 4 * self.size:
+            return self.design
+        return (self.parts or self.design) if solves else None
 
     @cached_property
     def _matrix(self) -> np.ndarray:

@@ -35,6 +35,10 @@ class Stage:
         """Those of this stage times a sparse matrix, or None if the product is not sparse."""
         return None
 
+    def as_sparse(self) -> Any:
+        """Its matrix, if it holds that in sparse form."""
+        return None
+
 
 def apply_all(stages: Sequence[Stage], rows: np.ndarray) -> np.ndarray:
     for stage in stages:
@@ -83,6 +87,9 @@ class Gather(Stage):
 
     def entries(self, columns: np.ndarray, values: np.ndarray) -> Entries:
         return self.apply(columns), self.apply(values)
+
+    def as_sparse(self) -> Any:
+        return self.transpose.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,20 +140,27 @@ class Sparse(Stage):
     def adjoint(self, rows: np.ndarray) -> np.ndarray:
         return (self._transpose @ rows.T).T
 
+    def as_sparse(self) -> Any:
+        return self.matrix
+
     def after(self, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
         """It absorbs the last of them, which may enlarge what it sums."""
+        n_kept = len(stages)
+        while n_kept and isinstance(stages[n_kept - 1], Gather | Scale):
+            n_kept -= 1
+        return (*stages[:n_kept], self._absorbing(stages[n_kept:]))
+
+    def _absorbing(self, stages: tuple[Any, ...]) -> Stage:
         for before, fused in self._fused:
             if before == stages:
                 return fused
-        kept, matrix = list(stages), self.matrix
-        while kept and isinstance(last := kept[-1], Gather | Scale):
-            kept.pop()
+        matrix = self.matrix
+        for last in reversed(stages):
             matrix = (
                 matrix @ last.transpose.T if isinstance(last, Gather) else matrix * last.factors
             )
-        fused = (*kept, cheapest(matrix) if len(kept) < len(stages) else self)
-        self._fused[:] = [*self._fused[-7:], (stages, fused)]
-        return fused
+        self._fused[:] = [*self._fused[-7:], (stages, cheapest(matrix) if stages else self)]
+        return self._fused[-1][1]
 
     @cached_property
     def _entries(self) -> Entries | None:

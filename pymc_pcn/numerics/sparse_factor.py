@@ -11,6 +11,7 @@ from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.numerics.sparse_pattern import WIDEST, Pattern
 
 SMALL = 400  # operations, below which a loop beats a call of BLAS
+MANY = 8  # right-hand sides, from which one sweep serves them all faster
 _reordering_sums = partial(compile_cached, fastmath={"reassoc", "contract"})
 
 
@@ -31,6 +32,8 @@ class Factor:
 
     def _run(self, x: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
         rows = np.ascontiguousarray(x, dtype=float).reshape(-1, self.pivots.size)
+        if is_solve and is_transposed and len(rows) >= MANY:
+            return _solve_columns(self._pattern, self.entries, rows.T.copy()).T.reshape(x.shape)
         return _each(self._pattern, self.entries, rows, is_solve, is_transposed).reshape(x.shape)
 
     def times(self, x: np.ndarray) -> np.ndarray:
@@ -176,4 +179,21 @@ def _each(
                     x[row] = value if is_solve else value * pivot
         for i in range(x.size):
             out[index, order[i]] = x[i]
+    return out
+
+
+@_reordering_sums
+def _solve_columns(pattern: tuple, entries: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """R⁻ᵀ times a matrix, in place."""
+    order, firsts, row_starts, starts, rows, _, _ = pattern
+    for node in range(starts.size - 1):
+        first, width, top = firsts[node], firsts[node + 1] - firsts[node], row_starts[node]
+        for i in range(row_starts[node + 1] - top):
+            at, target = starts[node] + i * width, out[order[rows[top + i]]]
+            for j in range(min(i, width)):
+                factor, source = entries[at + j], out[order[first + j]]
+                for k in range(target.size):
+                    target[k] -= factor * source[k]
+            if i < width:
+                target *= 1 / entries[at + i]
     return out

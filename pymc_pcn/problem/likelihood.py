@@ -31,6 +31,8 @@ class Likelihood:
     gradient: Function | None = None  # [Φ, ∇Φ]
     partials: Function | None = None  # [Φ, its gradients in the field and in the outputs]
     params_gradient: Function | None = None  # [∂Φ/∂params], if θ needs it
+    # The pairs of values that meet in a term, at some field and params, if they are few and known.
+    pairs: Callable[[np.ndarray, np.ndarray], np.ndarray | None] = lambda field, params: None
     solve: Solver = lambda field, params: np.empty(0)
     n_outputs: int = 0
     solve_all: Solver | None = None  # for rows of fields, perhaps at once

@@ -11,6 +11,7 @@ from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.problem.likelihood import Likelihood, OutOfSolves
 from pymc_pcn.problem.prior_modes import PriorModes
 from pymc_pcn.references.coordinates import Position
+from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.geometry import PotentialFn
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.memo import Memo
@@ -57,7 +58,7 @@ class Posterior:
     hyper_gradient: Callable[[Context, Tilt], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
-        self._first_field_map = self.context.field_map
+        self._first_field_map, self._first_params = self.context.field_map, self.context.params
         self.is_expensive = self.likelihood.is_expensive
         self.difference_step = self.likelihood.difference_step
         self.n_evals, self.n_coarse_evals, self.evals_per_call = 0, 0, 1
@@ -78,6 +79,12 @@ class Posterior:
     @cached_property
     def modes(self) -> PriorModes:
         return PriorModes.of(self._first_field_map, self.unaligned)
+
+    @cached_property
+    def coupling(self) -> Coupling | None:
+        """Of Φ's Hessian, if it is sparse."""
+        pairs = self.likelihood.pairs(self._first_field_map.offset, self._first_params)
+        return None if pairs is None else Coupling.of(pairs, self._first_field_map.size)
 
     @cached_property
     def units(self) -> np.ndarray | None:
@@ -188,6 +195,8 @@ class Posterior:
 
     def measure(self, centre: np.ndarray, probe: Probe, context: Context) -> Probe:
         """The same probe in this context. It takes no solve."""
+        if probe.coupling is not None:
+            return probe.by_entries(lambda u: self.gradient(u, context)[1], centre)
         fields, outputs = [centre + probe.shift, centre - probe.shift], probe.outputs
         if outputs is None:
             above, below = (self.gradient(field, context)[1] for field in fields)

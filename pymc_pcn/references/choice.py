@@ -9,7 +9,7 @@ import numpy as np
 from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.discovery import modules_in
 from pymc_pcn.references.eigen import prior_reference
-from pymc_pcn.references.measure import ReferenceMeasure
+from pymc_pcn.references.measure import Cost, ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
 
 SOLVES_PER_FACTOR = 8  # about what a move of θ and the transition after it take
@@ -24,19 +24,34 @@ def kinds() -> dict[str, type[ReferenceMeasure]]:
 
 
 def reference_of(quadratic: Quadratic, field_map: FieldMap) -> ReferenceMeasure:
-    """Where a factorisation fails, as at an extreme θ, the prior serves: any reference is exact."""
-    with suppress(np.linalg.LinAlgError):
-        reference = kinds()[quadratic.factorisation].of(quadratic, field_map)
-        if np.isfinite(reference.log_determinant + reference.mean.sum()):
-            return reference
+    """Where a factorisation fails, the clipped curvature or the prior serves: any one is exact."""
+    kind = kinds()[quadratic.factorisation]
+    for own in dict.fromkeys([quadratic, quadratic.clipped()][not kind.keeps_diagonal :]):
+        with suppress(np.linalg.LinAlgError):
+            reference = kind.of(own, field_map)
+            if np.isfinite(reference.log_determinant + reference.mean.sum()):
+                return reference
     return prior_reference(field_map.n_modes)
 
 
 def cheapest(field_map: FieldMap, rank: int | None, basis_moves: bool) -> tuple[str, float]:
     """The best kind for a curvature of this `rank`, or for a diagonal one, and its cost."""
-    costs = {name: kind.cost(field_map, rank) for name, kind in kinds().items()}
+    return _least({name: kind.cost(field_map, rank) for name, kind in kinds().items()}, basis_moves)
+
+
+def cheapest_cholesky(field_map: FieldMap, curvature_moves: bool = False) -> tuple[str, float]:
+    """The same among the kinds that take a sparse curvature as it is, with its signs."""
+    costs = {name: k.cost(field_map, None) for name, k in kinds().items() if k.keeps_diagonal}
+    return _least(costs, True, curvature_moves)
+
+
+def _least(
+    costs: dict[str, Cost | None], basis_moves: bool, curvature_moves: bool = False
+) -> tuple[str, float]:
     totals = {
-        name: cost.factor * basis_moves + SOLVES_PER_FACTOR * (cost.solve + cost.overhead)
+        name: cost.factor * basis_moves
+        + cost.gram * curvature_moves
+        + SOLVES_PER_FACTOR * (cost.solve + cost.overhead)
         for name, cost in costs.items()
         if cost is not None
     }

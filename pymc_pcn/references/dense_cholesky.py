@@ -4,11 +4,20 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pymc_pcn.maps.field_map import FieldMap
-from pymc_pcn.references.gram import gram
+from pymc_pcn.references.gram import cost_of_changing_blocks, gram
 from pymc_pcn.references.measure import STREAMING, Cost, ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
 
 MAX_MODES = 6000  # a move holds about five matrices of this order
+
+
+def factor_of(upper: np.ndarray) -> np.ndarray:
+    """L, for the identity plus the matrix with this `upper` triangle, which is overwritten."""
+    upper.ravel()[:: len(upper) + 1] += 1
+    factor, info = lapack.dpotrf(upper.T, lower=1, clean=0, overwrite_a=1)
+    if info:
+        raise np.linalg.LinAlgError("the precision of the reference is not positive definite")
+    return factor
 
 
 class DenseCholesky(ReferenceMeasure):
@@ -16,11 +25,7 @@ class DenseCholesky(ReferenceMeasure):
     keeps_diagonal = True
 
     def __init__(self, quadratic: Quadratic, field_map: FieldMap) -> None:
-        precision = gram(quadratic, field_map)
-        precision.ravel()[:: len(precision) + 1] += 1
-        self._factor, info = lapack.dpotrf(precision.T, lower=1, clean=0, overwrite_a=1)
-        if info:
-            raise np.linalg.LinAlgError("the precision of the reference is not positive definite")
+        self._factor = factor_of(gram(quadratic, field_map))
         self.narrowing = 1 / self._factor.diagonal()
         self.log_determinant = float(np.log(self.narrowing).sum())
         self.mean = self._shift(self.pull_back(quadratic.pull(field_map)))
@@ -34,7 +39,10 @@ class DenseCholesky(ReferenceMeasure):
         n = field_map.n_modes
         if n > MAX_MODES:
             return None
-        return Cost(n**3 * 2 / 3 + (rank or 0) * n**2 + 4 * STREAMING * n**2, STREAMING * n**2)
+        factor = n**3 * 2 / 3 + (rank or 0) * n**2 + 4 * STREAMING * n**2
+        if rank is None:
+            factor += cost_of_changing_blocks(field_map)
+        return Cost(factor, STREAMING * n**2, gram=field_map.size * n**2)
 
     def _shift(self, z: np.ndarray) -> np.ndarray:
         return blas.dtrsv(self._factor, z, lower=1, trans=1)

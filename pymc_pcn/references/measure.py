@@ -18,13 +18,14 @@ class Cost(NamedTuple):
     factor: float
     solve: float
     overhead: float = 1e6  # of Python, for each solve
+    gram: float = 0.0  # more for the factor, if the curvature is new
 
 
 class ReferenceMeasure(ABC):
     """The law of ``ξ = mean + T z`` for standard normal z. Any invertible T keeps a chain exact."""
 
     name: ClassVar[str]  # as checkpoints record it
-    keeps_diagonal: ClassVar[bool] = False  # whether it uses a diagonal curvature as such
+    keeps_diagonal: ClassVar[bool] = False  # whether it uses a sparse curvature as such
     mean: np.ndarray
     log_determinant: float  # of T
     narrowing = np.empty(0)  # if known, about how much narrower than the prior each z is

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from pymc_pcn.maps.field_map import FieldMap
+from pymc_pcn.references.coupling import Coupling
 
 MOST_REWEIGHTING = 1e4
 
@@ -18,6 +21,25 @@ class Probe:
     gradient: np.ndarray | float = 0.0
     rise: float = 0.0
     outputs: np.ndarray | None = None  # of the solvers at those two fields, a row each
+    # If the curvature is followed entry by entry:
+    coupling: Coupling | None = None
+    entries: np.ndarray | None = None
+
+    def by_entries(self, gradient: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> Self:
+        """Measured again, where Φ has this `gradient`.
+
+        A new curvature changes each value's spread, and so its mean if it is skewed. Where that
+        matters, the points are moved to the new spread.
+        """
+        assert self.coupling is not None
+        mean, entries = self.coupling.measure(gradient, centre, self.shift)
+        if self.entries is not None:
+            sharpening = (entries - self.entries)[: centre.size] * self.shift**2
+            if sharpening @ sharpening > 1:
+                shift = self.shift / np.sqrt(np.clip(1 + sharpening, 0.2, None))
+                mean, entries = self.coupling.measure(gradient, centre, shift)
+        rise = 2 * float(entries[: centre.size] @ self.shift**2)
+        return replace(self, gradient=mean, rise=rise, entries=entries)
 
 
 @dataclass(eq=False)
@@ -27,6 +49,9 @@ class Quadratic:
     It lives in field space, so it stays valid when hyperparameters change the basis. A `root` of
     one dimension is a diagonal. Directions whose whitened curvature is below `threshold` may keep
     the prior's variance.
+
+    If there are `entries`, they are the curvature, with its signs and the `coupling` of values that
+    meet in a term. `root` is then its diagonal where that is positive, which serves if they fail.
     """
 
     centre: np.ndarray
@@ -36,6 +61,8 @@ class Quadratic:
     factorisation: str = "eigen"
     probe: Probe | None = None  # if Φ has parameters of its own that move
     weight: float = 1.0
+    coupling: Coupling | None = None
+    entries: np.ndarray | None = None
     _cache: dict = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -44,17 +71,48 @@ class Quadratic:
 
     @property
     def cache(self) -> dict:
-        """For what `root` and `threshold` decide. A copy shares it only while it shares those."""
-        root, threshold = self._cache.get("of", (None, None))
-        if root is not self.root or threshold != self.threshold:
-            self._cache = {"of": (self.root, self.threshold)}
+        """For what the curvature and `threshold` decide. A copy shares it while it has both."""
+        root, entries, threshold = self._cache.get("of", (None, None, None))
+        if root is not self.root or entries is not self.entries or threshold != self.threshold:
+            self._cache = {"of": (self.root, self.entries, self.threshold)}
         return self._cache
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Of a sparse curvature, without `weight`."""
+        return self.root**2 if self.entries is None else self.entries[: self.centre.size]
+
+    @property
+    def is_coupled(self) -> bool:
+        return self.entries is not None and self.entries.size > self.centre.size
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """Of a coupled curvature, without `weight`."""
+        if "matrix" not in self.cache:
+            assert self.coupling is not None and self.entries is not None
+            self.cache["matrix"] = self.coupling.matrix(self.entries)
+        return self.cache["matrix"]
+
+    def with_entries(self, coupling: Coupling, entries: np.ndarray) -> "Quadratic":
+        root = np.sqrt(np.maximum(entries[: self.centre.size], 0))
+        return replace(self, root=root, coupling=coupling, entries=entries)
+
+    def clipped(self) -> "Quadratic":
+        """With a curvature that is nowhere negative."""
+        return self if self.entries is None else replace(self, coupling=None, entries=None)
 
     def following(self, measure: Callable[[np.ndarray, Probe], Probe]) -> "Quadratic":
         """For new parameters of Φ, such as a noise level. It is exact if Φ is Gaussian."""
         if self.probe is None:
             return self
         then, now = self.probe, measure(self.centre, self.probe)
+        if self.coupling and self.entries is not None and then.entries is not None:
+            entries = self.entries + (now.entries - then.entries)
+            slope = self.gradient + (now.gradient - then.gradient)
+            if not np.isfinite(entries.sum() + slope.sum()):
+                return self
+            return replace(self, gradient=slope).with_entries(self.coupling, entries)
         weight = now.rise / then.rise
         slope = now.gradient + weight * (self.gradient - then.gradient)
         if not (1 / MOST_REWEIGHTING < weight < MOST_REWEIGHTING and np.isfinite(slope).all()):
@@ -78,8 +136,10 @@ class Quadratic:
 
     def curved(self, shifts: np.ndarray) -> np.ndarray:
         """Its Hessian times each row."""
+        if self.is_coupled:
+            return self.weight * (self.matrix @ shifts.T).T
         if self.root.ndim == 1:
-            return self.weight * (self.root**2 * shifts)
+            return self.weight * (self.diagonal * shifts)
         return self.weight * (shifts @ self.root.T @ self.root)
 
     def pull(self, field_map: FieldMap, coeffs: np.ndarray | None = None) -> np.ndarray:
@@ -92,8 +152,8 @@ class Quadratic:
     def misfit(self, fields: np.ndarray, potentials: np.ndarray) -> float:
         """The variance of Ψ over these draws: zero if the approximation is exact."""
         shifts = fields - self.centre
-        rooted = shifts * self.root if self.root.ndim == 1 else shifts @ self.root.T
-        return float(np.var(potentials - shifts @ self.gradient - np.sum(rooted**2, axis=1) / 2))
+        squares = np.einsum("ij,ij->i", shifts, self.curved(shifts))
+        return float(np.var(potentials - shifts @ self.gradient - squares / 2))
 
     def widened(self, misfit: float, n_informed: float) -> "Quadratic":
         """A little flatter, the larger the misfit; unchanged for a Gaussian likelihood.
@@ -102,4 +162,5 @@ class Quadratic:
         directions by ε adds r ε² / 2 to the variance of Ψ: that may be a fraction of what is there.
         """
         flattening = min(np.sqrt(0.2 * min(misfit, 1) / max(n_informed, 1)), 0.15)
-        return replace(self, root=self.root * np.sqrt(1 - flattening))
+        entries = None if self.entries is None else self.entries * (1 - flattening)
+        return replace(self, root=self.root * np.sqrt(1 - flattening), entries=entries)

@@ -1,4 +1,4 @@
-"""A reference from the sparse Cholesky factor of the precision, for a diagonal H.
+"""A reference from the sparse Cholesky factor of the precision, for a sparse H.
 
 In the coordinates y of `maps/design.py` the precision is RᵀR + (S₀ + U W)ᵀ H (S₀ + U W), where
 S = (S₀, U). The part without W is sparse: call it KᵀK. Then
@@ -16,6 +16,7 @@ from pymc_pcn.maps.design import Design
 from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.sparse_factor import Factor
 from pymc_pcn.references.coordinates import Coordinates, Scope
+from pymc_pcn.references.coupling import NO_PAIRS
 from pymc_pcn.references.measure import INDIRECT, STREAMING, Cost, ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.references.sparse_precision import layout_of, wide_products
@@ -25,23 +26,28 @@ class SparseCholesky(ReferenceMeasure):
     name = "sparse_cholesky"
     keeps_diagonal = True
 
-    def __init__(self, quadratic: Quadratic, field_map: FieldMap) -> None:
-        layout, design = layout_of(field_map), field_map.design
+    def __init__(self, quadratic: Quadratic, field_map: FieldMap, is_centred: bool = False) -> None:
+        """If it `is_centred`, its mean is left at zero."""
+        pairs = quadratic.coupling.pairs if quadratic.coupling else NO_PAIRS
+        layout, design = layout_of(field_map, pairs), field_map.design
         if layout is None or design is None:
             raise np.linalg.LinAlgError("the field map is no longer sparse")
-        weights, diagonal = quadratic.weight * quadratic.root**2, layout.pattern.diagonal
+        curvature = quadratic.diagonal if quadratic.entries is None else quadratic.entries
+        weights, diagonal = quadratic.weight * curvature, layout.pattern.diagonal
         entries = layout.prior(design)
         prior = entries[diagonal]
         layout.add_curvature(entries, design, weights)
         self.narrowing = np.sqrt(prior / entries[diagonal])
-        self._design, self._factor = design, Factor(layout.pattern, entries)
-        self._axes, self._stretches = _correction(design, weights, self._factor)
+        self.design, self._factor = design, Factor(layout.pattern, entries)
+        self._axes, self._stretches = _correction(design, pairs, weights, self._factor)
         self.log_determinant = float(np.log(self._stretches).sum()) - self._factor.log_determinant
         for _, scale, inverse in design.spans:
             self.log_determinant += inverse.log_determinant - np.log(np.abs(scale)).sum()
-        pull = design.markov_adjoint(quadratic.force(field_map.offset))
-        self.markov_mean = self.markov_shift(self.markov_pull_back(pull))
-        self.mean = design.from_markov(self.markov_mean.copy())
+        self.mean = self.markov_mean = np.zeros(field_map.n_modes)
+        if not is_centred:
+            pull = design.markov_adjoint(quadratic.force(field_map.offset))
+            self.markov_mean = self.markov_shift(self.markov_pull_back(pull))
+            self.mean = design.from_markov(self.markov_mean.copy())
 
     @classmethod
     def of(cls, quadratic: Quadratic, field_map: FieldMap) -> "SparseCholesky":
@@ -61,14 +67,14 @@ class SparseCholesky(ReferenceMeasure):
     @property
     def n_informed(self) -> float:
         """A Markov field's diagonal says little, so bound Σ λ / (1 + λ) by Σ log(1 + λ)."""
-        if not self._design.spans:
+        if not self.design.spans:
             return super().n_informed
         return min(-2 * self.log_determinant, self.n_active)
 
     def _stretch(self, z: np.ndarray, power: int) -> np.ndarray:
         if not self._stretches.size:
             return z
-        return z + self._axes @ ((self._stretches**power - 1) * (z @ self._axes))
+        return z + ((self._stretches**power - 1) * (z @ self._axes)) @ self._axes.T
 
     def markov_shift(self, z: np.ndarray) -> np.ndarray:
         return self._factor.solve(self._stretch(z, 1))
@@ -77,16 +83,19 @@ class SparseCholesky(ReferenceMeasure):
         return self._stretch(self._factor.solve_transposed(gradient), 1)
 
     def colour(self, z: np.ndarray) -> np.ndarray:
-        return self.mean + self._design.from_markov(self.markov_shift(z))
+        return self.mean + self.design.from_markov(self.markov_shift(z))
 
     def whiten(self, coeffs: np.ndarray) -> np.ndarray:
-        return self._stretch(self._factor.times(self._design.to_markov(coeffs - self.mean)), -1)
+        return self._stretch(self._factor.times(self.design.to_markov(coeffs - self.mean)), -1)
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
-        return self.markov_pull_back(self._design.gradient_in_markov(gradient))
+        return self.markov_pull_back(self.design.gradient_in_markov(gradient))
+
+    def covariance_times(self, rows: np.ndarray) -> np.ndarray:
+        return self.design.from_markov(self.markov_shift(self.pull_back(rows)))
 
     def coordinates(self, field_map: FieldMap, scope: Scope, is_final: bool) -> Coordinates:
-        return (_MarkovCoordinates if self._design.spans else Coordinates)(self, field_map, scope)
+        return (_MarkovCoordinates if self.design.spans else Coordinates)(self, field_map, scope)
 
 
 class _MarkovCoordinates(Coordinates):
@@ -105,13 +114,13 @@ class _MarkovCoordinates(Coordinates):
 
 
 def _correction(
-    design: Design, weights: np.ndarray, factor: Factor
+    design: Design, pairs: np.ndarray, weights: np.ndarray, factor: Factor
 ) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvectors of (I + Z M Zᵀ)^(-1/2) whose eigenvalues are not 1, and those."""
     rank, n = design.wide.shape
     if not rank:
         return np.empty((n, 0)), np.empty(0)
-    products = wide_products(*design.entries, weights, rank, n)
+    products = wide_products(*design.entries, pairs, weights, rank, n)
     basis, inner = np.linalg.qr(
         factor.solve_transposed(np.vstack([products[:, :n], design.wide])).T
     )

@@ -9,6 +9,7 @@ from pymc_pcn.maps.design import Design
 from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.numerics.sparse_pattern import TooMuchFill, analyse
+from pymc_pcn.references.coupling import NO_PAIRS
 
 MAX_ENTRIES = 2**27  # of the factor, and twice the products that make the matrix
 
@@ -16,9 +17,10 @@ MAX_ENTRIES = 2**27  # of the factor, and twice the products that make the matri
 class Layout:
     """Where each summand of the precision goes among the entries of its factor."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, pairs: np.ndarray) -> None:
         columns, n = design.entries[0], design.wide.shape[1]
-        self.n_products = columns.size * len(columns)
+        self._coupled = pairs
+        self.n_products = (columns.shape[1] + pairs.shape[1]) * len(columns) ** 2
         if self.n_products > MAX_ENTRIES:
             raise TooMuchFill
         self._columns = columns = np.where(columns < n, columns, -1)
@@ -26,6 +28,7 @@ class Layout:
         ones = np.ones(rows.size), (rows, columns[slots, rows])
         basis = sparse.csc_array(ones, shape=(columns.shape[1], n))
         graph, is_white = basis.T @ basis, np.ones(n, bool)
+        graph = graph + basis.tocsr()[pairs[0]].T @ basis.tocsr()[pairs[1]]
         own = [(inverse.indices, span.start) for span, _, inverse in design.spans]
         indices = [np.where(pairs < 0, -1, pairs + start) for pairs, start in own]
         for pairs, (span, *_) in zip(indices, design.spans, strict=True):
@@ -52,24 +55,35 @@ class Layout:
         ]
         return np.ascontiguousarray(np.concatenate(places, dtype=np.int32).T)
 
+    @cached_property
+    def _crossings(self) -> np.ndarray:
+        """For each coupled pair of rows, the place of the product of an entry of each."""
+        left, right = self._columns[:, self._coupled[0]], self._columns[:, self._coupled[1]]
+        places = [self.pattern.locate(np.broadcast_to(own, right.shape), right) for own in left]
+        return np.ascontiguousarray(np.concatenate(places, dtype=np.int32).T)
+
     def add_curvature(self, entries: np.ndarray, design: Design, weights: np.ndarray) -> None:
-        _add_products(entries, self._pairs, *design.entries, weights)
+        """`weights` has one for each row of S, and then for each coupled pair."""
+        own, coupled = np.split(weights, [self._columns.shape[1]])
+        _add_products(entries, self._pairs, *design.entries, own)
+        if coupled.size:
+            _add_crossings(entries, self._crossings, *design.entries, self._coupled, coupled)
 
 
-def layout_of(field_map: FieldMap) -> Layout | None:
+def layout_of(field_map: FieldMap, pairs: np.ndarray = NO_PAIRS) -> Layout | None:
     """The field maps of a model share one, for as long as it fits them."""
     if (design := field_map.design) is None:
         return None
     sizes = np.array([len(design.wide), *(span.start for span, *_ in design.spans)])
-    key = [sizes, design.entries[0], *(inverse.indices for *_, inverse in design.spans)]
-    known, layout = field_map.shared.get("layout", ([], None))
-    pairs = zip(known, key, strict=False)
-    if not (known and all(old is new or np.array_equal(old, new) for old, new in pairs)):
+    key = [sizes, pairs, design.entries[0], *(inverse.indices for *_, inverse in design.spans)]
+    known, layout = field_map.shared.get(("layout", pairs.size), ([], None))
+    parts = zip(known, key, strict=False)
+    if not (known and all(old is new or np.array_equal(old, new) for old, new in parts)):
         try:
-            layout = Layout(design)
+            layout = Layout(design, pairs)
         except TooMuchFill:
             layout = None
-        field_map.shared["layout"] = key, layout
+        field_map.shared["layout", pairs.size] = key, layout
     return layout
 
 
@@ -100,16 +114,41 @@ def _add_products(
 
 
 @compile_cached
+def _add_crossings(
+    entries: np.ndarray,
+    places: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    pairs: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    for k in range(weights.size):
+        i, j, width = pairs[0, k], pairs[1, k], len(columns)
+        for a in range(width):
+            own = weights[k] * values[a, i]
+            for b in range(width if columns[a, i] >= 0 else 0):
+                if places[k, a * width + b] >= 0:
+                    is_twice = columns[a, i] == columns[b, j]
+                    entries[places[k, a * width + b]] += (1 + is_twice) * own * values[b, j]
+
+
+@compile_cached
 def wide_products(
-    columns: np.ndarray, values: np.ndarray, weights: np.ndarray, rank: int, n: int
+    columns: np.ndarray,
+    values: np.ndarray,
+    pairs: np.ndarray,
+    weights: np.ndarray,
+    rank: int,
+    n: int,
 ) -> np.ndarray:
-    """The last `rank` rows of ``Sᵀ diag(weights) S``."""
-    products = np.zeros((rank, n + rank))
-    for i in range(weights.size):
-        for a in range(len(columns)):
-            if columns[a, i] >= n:
-                for b in range(len(columns)):
-                    products[columns[a, i] - n, columns[b, i]] += (
-                        weights[i] * values[a, i] * values[b, i]
-                    )
+    """The last `rank` rows of ``Sᵀ H S``."""
+    products, size = np.zeros((rank, n + rank)), columns.shape[1]
+    for k in range(weights.size):
+        for side in range(1 if k < size else 2):
+            i, j = (k, k) if k < size else (pairs[side, k - size], pairs[1 - side, k - size])
+            for a in range(len(columns)):
+                if columns[a, i] >= n:
+                    for b in range(len(columns)):
+                        own = weights[k] * values[a, i] * values[b, j]
+                        products[columns[a, i] - n, columns[b, j]] += own
     return products

@@ -2,14 +2,14 @@
 
 from copy import deepcopy
 from dataclasses import FrozenInstanceError, replace
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from pymc_pcn.maps.field_map import FieldMap
-from pymc_pcn.moves import delayed, hyper, sweep, tail_jump
+from pymc_pcn.moves import delayed, field, hyper, sweep, tail_jump
 from pymc_pcn.moves.interface import Parameters, State
 from pymc_pcn.moves.kernels import crank_nicolson, delayed_acceptance, hamiltonian
 from pymc_pcn.moves.proposals import hyper_proposal
@@ -20,13 +20,14 @@ from pymc_pcn.moves.proposals.stride import Stride
 from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.posterior import Context, Posterior
 from pymc_pcn.references.choice import kinds
+from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.quadratic import Probe, Quadratic
 from tests.one_step import assert_invariant, exact_draws
-from tests.plain import BASIS, OFFSET, dense_map
+from tests.plain import BASIS, OFFSET, dense_map, suited
 
 Y, SD = np.array([1.6, 0.9, -0.5]), 0.5  # the prior of θ, a log amplitude and a log precision
-[TERM], SHARED = dense_map(BASIS, OFFSET).terms, {}  # as in a model, θ only rescales the modes
+MAP = dense_map(BASIS, OFFSET)
 
 
 def solve(field):
@@ -48,8 +49,10 @@ def log_density(rows):
     return log_likelihood(rows) - np.sum((rows / [1, 1, SD, SD]) ** 2, axis=1) / 2
 
 
-def condition(theta, previous=None):
-    field_map = FieldMap([TERM._replace(scale=np.exp(theta[0]))], 2, OFFSET, SHARED)
+def condition(theta, previous=None, first=MAP):
+    """As in a model, θ only rescales the modes."""
+    terms = [term._replace(scale=np.exp(theta[0])) for term in first.terms]
+    field_map = FieldMap(terms, 2, OFFSET, first.shared)
     return Context(field_map, np.exp(theta[1:]), theta, -theta @ theta / SD**2 / 2)
 
 
@@ -58,7 +61,7 @@ def hyper_gradient(context, tilt):
     return np.r_[tilted, tilt.params * context.params] - context.hyper / SD**2
 
 
-def posterior(has_solver, with_gradient=False):
+def posterior(has_solver, with_gradient=False, first=MAP):
     """Its own context is far from any chain's, so a move that read it would be wrong."""
 
     def gradient(u, p, outputs):
@@ -76,7 +79,8 @@ def posterior(has_solver, with_gradient=False):
     else:
         likelihood = Likelihood(gradient, gradient)
         likelihood.params_gradient = lambda u, p, outputs: [np.array([potential(solve(u), 1.0)])]
-    given = likelihood, condition(np.array([2.0, 2.0])), condition, True
+    at = partial(condition, first=first)
+    given = likelihood, at(np.array([2.0, 2.0])), at, True
     heavy = np.arange(2), np.array([0.5, 2.0])
     return Posterior(
         *given, with_gradient=with_gradient, heavy_tails=heavy, hyper_gradient=hyper_gradient
@@ -90,6 +94,15 @@ def affine(slope, shift):
     return SimpleNamespace(forward=forward, separation=lambda *fields: 1.0)
 
 
+def coupled(quadratic, smooth):
+    """It follows θ entry by entry, and at some θ its curvature has no factor."""
+    coupling = Coupling.of(np.array([[1, 2], [0, 0]]), 3)
+    probe = Probe(np.full(3, 0.5), coupling=coupling)
+    probe = smooth.measure(quadratic.centre, probe, condition(np.zeros(2)))
+    entries = np.array([1.7, -0.4, 1.7, 0.5, -0.6])
+    return replace(quadratic, probe=probe).with_entries(coupling, entries)
+
+
 def every_setting():
     rng, centre, found = np.random.default_rng(0), np.array([1.0, 0.6, -0.4]), {}
     walk = HyperProposal(np.full(2, 0.2), 0.4 * np.eye(2), 0.3)
@@ -101,8 +114,8 @@ def every_setting():
     }
     path = HyperPath(CheapForce.gaussian(np.full(2, 0.3), np.full(2, 0.7)), 0.4 * np.eye(2))
     proposals |= {f"path-{n}": {"hyper": walk, "path": path, "n_kicks": n} for n in (0, 2)}
-    for name in kinds():
-        smooth = posterior(False, with_gradient=True)
+    for name, kind in kinds().items():
+        smooth = posterior(False, True, suited(kind, MAP))
         probe = smooth.measure(centre, Probe(np.full(3, 0.3)), condition(np.zeros(2)))
         quadratic = Quadratic(centre, np.zeros(3), np.full(3, 1.3), 0.0, name, probe)
         base = Parameters(
@@ -112,6 +125,10 @@ def every_setting():
         for label, changes in proposals.items():
             if name == "dense_cholesky" or label in ("walk", "path-2"):
                 found[f"{name}-{label}"] = replace(base, **changes)
+        if kind.keeps_diagonal:
+            found[f"{name}-coupled"] = own = replace(base, quadratic=coupled(quadratic, smooth))
+            found[f"{name}-coupled-walk"] = replace(own, hyper=walk)
+    found["coupled-path-2"] = replace(own, **proposals["path-2"])
     found["path-not-carried"] = replace(base, **proposals["path-2"], carries=False)
     found["jumps"] = replace(base, loose=np.arange(2))
 
@@ -148,7 +165,7 @@ def starts():
 
 
 def state_at(row, parameters):
-    context = condition(row[2:].copy())
+    context = parameters.posterior.condition(row[2:].copy(), None)
     return State(context, parameters.posterior.locate(row[:2].copy(), context))
 
 
@@ -225,6 +242,18 @@ def test_a_wrong_move_fails(module, setting, owner, name, wrong, monkeypatch):
     monkeypatch.setattr(owner, name, wrong)
     with pytest.raises(AssertionError, match="errors off"):
         assert_keeps_the_posterior(module, SETTINGS[setting])
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("module", [field, hyper], ids=lambda module: module.__name__)
+def test_a_reference_that_depends_on_the_state_fails(module):
+    def move(state, parameters, rng):
+        quadratic = replace(parameters.quadratic, centre=state.position.field)
+        return module.move(state, replace(parameters, quadratic=quadratic), rng)
+
+    with pytest.raises(AssertionError, match="errors off"):
+        parameters = SETTINGS["dense_cholesky-coupled-walk"]
+        assert_keeps_the_posterior(SimpleNamespace(move=move), parameters)
 
 
 @pytest.mark.costly

@@ -44,6 +44,11 @@ compiled_phi = cache(lambda: numba.njit(POTENTIAL_SIGNATURE)(phi))
 @cache
 def field_map_of(name):
     rng, everywhere = np.random.default_rng(0), slice(0, LABELS.size)
+    if name == "bordered":
+        walk = field_map_of("markov")
+        border = Term(slice(20, 22), 0.8, (Product(rng.normal(size=(2, LABELS.size))),), everywhere)
+        shared = {"border": [(np.arange(20), {}), (np.arange(20, 22), {})]}
+        return FieldMap([*walk.terms, border], 22, walk.offset, shared)
     if name == "markov":  # a walk less its mean, which is a wide sum
         walk = Recursion((1, 20, 1), np.full((1, 1, 1, 1), 0.9))
         seen = Gather(rng.choice(20, LABELS.size), 20)
@@ -75,7 +80,7 @@ def references(field_map):
 def every_setting():
     """Each reference's coordinates, under whatever arguments make them differ."""
     found = {}
-    for name in ("dense", "matrix_free", "markov"):
+    for name in ("dense", "matrix_free", "markov", "bordered"):
         field_map = field_map_of(name)
         for label, reference in references(field_map):
             for scope in (None, "active", "all"):

@@ -1,6 +1,7 @@
 """Every reference, against dense linear algebra and in a whole chain."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -40,23 +41,26 @@ def effects(rng, size):
 @pytest.mark.parametrize("size", [5, 16])
 @pytest.mark.parametrize("rank", [None, 3])
 def test_it_is_the_gaussian_posterior(kind, size, rank):
-    rng, n = np.random.default_rng(0), 10
-    field_map = effects(rng, size)
+    rng = np.random.default_rng(0)
+    field_map = plain.suited(kind, effects(rng, size))
     if kind.cost(field_map, rank) is None:
         pytest.skip("it does not apply")
     root = rng.uniform(0.5, 2, size) if rank is None else rng.normal(size=(rank, size))
     centre, gradient = rng.normal(size=(2, size))
     reference = kind.of(Quadratic(centre, gradient, root, 0.0, weight=1.5), field_map)
-    basis, curvature = (
-        field_map.apply(np.eye(n)).T,
-        1.5 * (root.T @ root if rank else np.diag(root**2)),
-    )
+    curvature = 1.5 * (root.T @ root if rank else np.diag(root**2))
+    assert_is_posterior(reference, field_map, curvature, centre, gradient)
+
+
+def assert_is_posterior(reference, field_map, curvature, centre, gradient):
+    rng, n = np.random.default_rng(0), field_map.n_modes
+    basis = field_map.apply(np.eye(n)).T
     covariance = np.linalg.inv(np.eye(n) + basis.T @ curvature @ basis)
     mean = covariance @ basis.T @ (curvature @ (centre - field_map.offset) - gradient)
     factor = np.transpose([reference.colour(z) - mean for z in np.eye(n)])
     np.testing.assert_allclose(reference.mean, mean, atol=1e-9)
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-9)
-    np.testing.assert_allclose(reference.covariance_times(np.eye(n)[:3]), covariance[:3], atol=1e-9)
+    np.testing.assert_allclose(reference.covariance_times(np.eye(n)[:9]), covariance[:9], atol=1e-9)
     z = rng.normal(size=n)
     np.testing.assert_allclose(reference.whiten(reference.colour(z)), z)
     np.testing.assert_allclose(reference.pull_back(z), factor.T @ z)
@@ -68,7 +72,7 @@ def test_a_sharp_likelihood_does_not_lose_the_mean(kind):
     rng, noise = np.random.default_rng(0), 1e-6
     basis, y = rng.normal(size=(5, 10)), rng.normal(size=5)
     quadratic = Quadratic(y, np.zeros(5), np.full(5, 1 / noise), 0.0)
-    reference = kind.of(quadratic, dense_map(basis, np.zeros(5)))
+    reference = kind.of(quadratic, plain.suited(kind, dense_map(basis, np.zeros(5))))
     exact = basis.T @ np.linalg.solve(basis @ basis.T + noise**2 * np.eye(5), y)
     assert np.abs(reference.whiten(exact)).max() < 0.01
 
@@ -83,18 +87,22 @@ def only(kind, monkeypatch):
 def test_it_serves_a_whole_chain_with_a_hyperparameter(kind, monkeypatch):
     only(kind, monkeypatch)
     chain = plain.new_chain("hamiltonian", True)
+    chain.posterior = plain.counts(True, True, partial(plain.suited, kind))
     assert_moments(plain.sample(chain), *plain.truth(True), least_ess=100)
     assert type(chain.reference()) is kind
 
 
-def grouped(n_groups):
+def grouped(n_groups, n_dense=0):
     index = Gather(np.arange(2 * n_groups) // 2, n_groups)
     outputs, everyone = slice(0, 2 * n_groups), Gather(np.zeros(2 * n_groups, int), 1)
     terms = [
         Term(slice(0, 1), 1.0, (everyone,), outputs),
         Term(slice(1, n_groups + 1), 1.0, (index,), outputs),
     ]
-    return FieldMap(terms, n_groups + 1, np.zeros(2 * n_groups))
+    if n_dense:
+        matrix = Product(np.ones((n_dense, 2 * n_groups)))
+        terms.append(Term(slice(n_groups + 1, n_groups + 1 + n_dense), 1.0, (matrix,), outputs))
+    return FieldMap(terms, n_groups + 1 + n_dense, np.zeros(2 * n_groups))
 
 
 def test_the_choice_follows_the_structure():
@@ -104,6 +112,7 @@ def test_the_choice_follows_the_structure():
     assert choice.cheapest(dense(2000, 200), None, True)[0] == "dense_cholesky"
     assert choice.cheapest(dense(50, 3000), None, True)[0] == "low_rank_cholesky"
     assert choice.cheapest(dense(500, 500), 100, False)[0] == "eigen"
+    assert choice.cheapest(grouped(5000, 200), None, True)[0] == "bordered_cholesky"
     for moves in (False, True):
         assert choice.cheapest(grouped(5000), None, moves)[0] == "sparse_cholesky"
 
@@ -130,6 +139,7 @@ def test_a_cached_value_equals_a_fresh_one(kind, change):
     if change == "term":
         terms = [Term(slice(0, 8), 1.0, (), slice(start, start + 8)) for start in (0, 8)]
         first, second = (FieldMap([term], 8, np.zeros(16)) for term in terms)
+    first, second = (plain.suited(kind, own) for own in (first, second))
     kind.of(quadratic, first)
     copy = replace(quadratic, **{key: changes[key] for key in changes.keys() & {change}})
     cached, fresh = kind.of(copy, second), kind.of(replace(copy, _cache={}), second)

@@ -87,8 +87,14 @@ class MarginalForce:
             assert gradient is not None
             return np.mean([gradient(field, context.params, np.empty(0))[0] for field in fields], 0)
 
+        if (probe := quadratic.probe) is not None and probe.coupling is not None:
+            # The reference follows them value by value, so the mean over it is all that is left.
+            moves = probe.coupling.masks * probe.shift
+            spread = mean_slope(*(centre + moves), *(centre - moves))
+            force = -spread - (len(moves) - 1) * (spread - mean_slope(centre))
+            return np.nan_to_num(force, nan=0.0, posinf=0.0, neginf=0.0)
         force = -mean_slope(centre + shift, centre - shift)
-        if (probe := quadratic.probe) is not None:
+        if probe is not None:
             middle = quadratic.centre
             bend = mean_slope(middle + probe.shift, middle - probe.shift) - mean_slope(middle)
             reweighting = 4 * bend / (quadratic.weight * probe.rise)  # the gradient of its log

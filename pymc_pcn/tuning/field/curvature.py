@@ -10,8 +10,10 @@ from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.vectors import orthonormal
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.choice import cheapest, kinds
+from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.eigen import MAX_RANK
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tuning.field.sparse_curvature import coupled_quadratic, kind_to_follow
 from pymc_pcn.tuning.field.trust import is_stiff, most_accurate
 
 MEMORY_CAP = 2**30  # bytes, for the vectors of one low-rank reference
@@ -67,23 +69,46 @@ def fit_quadratic(
     if not usable.any():
         return None
     fields, gradients = fields[usable], gradients[usable]
-    diagonal = None
+    blank = Quadratic(fields.mean(axis=0), gradients.mean(axis=0), np.empty(0), search.threshold)
     if is_pointwise(posterior, fields[-1], gradients[-1]):
-        diagonal = _pointwise_curvature(posterior, fields, gradients)
-        root = _cheapest_root(posterior, diagonal, search, rng)
+        quadratic = _pointwise_quadratic(posterior, blank, fields, gradients, search, rng)
+    elif coupled := coupled_quadratic(posterior, blank, fields):
+        quadratic = coupled
     else:
         if posterior.basis_moves and posterior.field_map.n_modes <= FULL_ROOT_SIZE:
             # Modes that are negligible now may matter at another θ, and there are few.
             search = search._replace(threshold=search.threshold * 1e-8)
-        root = nystrom_root(
-            posterior.field_map, _averaged_hessian(posterior, fields, gradients), False, search, rng
-        )
+        multiply = _averaged_hessian(posterior, fields, gradients)
+        root = nystrom_root(posterior.field_map, multiply, False, search, rng)
+        quadratic = _with_root(replace(blank, threshold=search.threshold), root, posterior)
+    return quadratic, quadratic.misfit(fields, potentials[usable])
+
+
+def _with_root(blank: Quadratic, root: np.ndarray, posterior: Posterior) -> Quadratic:
     rank = len(root) if root.ndim == 2 else None
     kind = cheapest(posterior.field_map, rank, posterior.basis_moves)[0]
-    quadratic = Quadratic(fields.mean(axis=0), gradients.mean(axis=0), root, search.threshold, kind)
-    if diagonal is not None and is_stiff(posterior.field_map, diagonal):
-        quadratic = most_accurate(quadratic, diagonal, posterior.field_map)
-    return quadratic, quadratic.misfit(fields, potentials[usable])
+    return replace(blank, root=root, factorisation=kind)
+
+
+def _pointwise_quadratic(
+    posterior: Posterior,
+    blank: Quadratic,
+    fields: np.ndarray,
+    gradients: np.ndarray,
+    search: Search,
+    rng: np.random.Generator,
+) -> Quadratic:
+    signed = _pointwise_curvature(posterior, fields, gradients)
+    diagonal, alone = np.maximum(signed, 0), Coupling.none(signed.size)
+    if kind := kind_to_follow(posterior, alone, blank.centre):
+        # With its signs, the curvature at a mode may be all but singular. On average it is not.
+        entries = signed if len(fields) > 1 else diagonal
+        return replace(blank, factorisation=kind).with_entries(alone, entries)
+    # Where the likelihood curves the wrong way, as at an outlier, the prior's width stays.
+    quadratic = _with_root(blank, _cheapest_root(posterior, diagonal, search, rng), posterior)
+    if is_stiff(posterior.field_map, diagonal):
+        return most_accurate(quadratic, diagonal, posterior.field_map)
+    return quadratic
 
 
 def is_pointwise(posterior: Posterior, field: np.ndarray, gradient: np.ndarray) -> bool:
@@ -116,8 +141,7 @@ def _pointwise_curvature(
         np.divide(
             products, squares, out=diagonal, where=squares > 1e-20 * np.sum(fields**2, axis=0)
         )
-    # Where the likelihood curves the wrong way, as at an outlier, the prior's width stays.
-    return np.maximum(diagonal, 0)
+    return diagonal
 
 
 def _cheapest_root(
@@ -203,9 +227,12 @@ def nystrom_root(
 def truncated(quadratic: Quadratic, field_map: FieldMap) -> Quadratic:
     """The same but for weak curvatures, with a root small enough for an eigendecomposition."""
     root, search = quadratic.root, Search(quadratic.threshold, MAX_RANK, None)
-    if root.ndim == 1 and root.size > FULL_ROOT_SIZE:
+    if quadratic.is_coupled:
+        unweighted = replace(quadratic, weight=1.0).curved
+        root = nystrom_root(field_map, unweighted, False, search, np.random.default_rng(0))
+    elif root.ndim == 1 and root.size > FULL_ROOT_SIZE:
         diagonal = root**2
         root = nystrom_root(
             field_map, lambda rows: rows * diagonal, True, search, np.random.default_rng(0)
         )
-    return replace(quadratic, root=root)
+    return replace(quadratic.clipped(), root=root)

@@ -6,11 +6,13 @@ from typing import Self
 import numpy as np
 
 from pymc_pcn.moves.kernels.loop import Draws
-from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.choice import reference_of
 from pymc_pcn.references.quadratic import Probe, Quadratic
+from pymc_pcn.tuning.field.bulk import find_bulk
 from pymc_pcn.tuning.field.curvature import MAX_RANK, Search, fit_quadratic
 from pymc_pcn.tuning.field.optimise import find_mode
+from pymc_pcn.tuning.field.sparse_curvature import kind_to_follow, nudged
 from pymc_pcn.tuning.field.trust import beats_the_prior
 from pymc_pcn.tuning.learner import Learner, Window
 from pymc_pcn.tuning.rows import Rows, thin
@@ -52,8 +54,9 @@ class LowRankLearner(Learner):
         # A short trial run should not pay for hundreds of solves.
         if posterior.is_expensive and window.n_draws < 25:
             return None
-        mode = find_mode(posterior, window.coeffs)
-        if not self._fit_at(window, posterior, mode):
+        bulk = find_bulk(posterior, window.coeffs)
+        mode, fields = bulk or (find_mode(posterior, window.coeffs), None)
+        if not self._fit_at(window, posterior, mode, fields):
             return None
         reference = fit.under(posterior.context, posterior)
         if reference is not None and beats_the_prior(reference, posterior):
@@ -70,9 +73,12 @@ class LowRankLearner(Learner):
         search = Search(window.plan.threshold, self.enough, known)
         return fit_quadratic(source, fields, search, window.rng)
 
-    def _fit_at(self, window: Window, source: Posterior, mode: np.ndarray) -> bool:
-        """Laplace's approximation."""
-        found = self._fit(window, source, source.field_map(mode)[None])
+    def _fit_at(
+        self, window: Window, source: Posterior, mode: np.ndarray, fields: np.ndarray | None = None
+    ) -> bool:
+        """Laplace's approximation, or one averaged over `fields`."""
+        fields = source.field_map(mode)[None] if fields is None else fields
+        found = self._fit(window, source, fields)
         if found is not None:
             window.fit.quadratic = _with_probe(found[0], window)
         return found is not None
@@ -115,9 +121,9 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
     if not posterior.params_move or (posterior.is_expensive and not has_outputs):
         return quadratic
     context = posterior.context
-    nudged = Context(context.field_map, context.params * 1.001)
+    other = nudged(context)
     if not has_outputs and np.array_equal(
-        posterior.gradient(centre, context)[1], posterior.gradient(centre, nudged)[1]
+        posterior.gradient(centre, context)[1], posterior.gradient(centre, other)[1]
     ):
         return quadratic  # they only normalise Φ
     reference = reference_of(quadratic, posterior.field_map)
@@ -128,7 +134,12 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
         # A solver is nearly affine along a draw, but need not be along a rougher shift.
         outputs = [posterior.solve(centre + sign * shifts[0]) for sign in (1, -1)]
         probe = Probe(shifts[0], outputs=np.array(outputs))
+    elif quadratic.coupling and (kind := kind_to_follow(posterior, quadratic.coupling, centre)):
+        sds = np.abs(probe.shift)
+        probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=quadratic.coupling)
+        probe = posterior.measure(centre, probe, context)
+        return replace(quadratic, factorisation=kind, probe=probe)
     probe = posterior.measure(centre, probe, context)
-    if has_outputs and np.isclose(posterior.measure(centre, probe, nudged).rise, probe.rise):
+    if has_outputs and np.isclose(posterior.measure(centre, probe, other).rise, probe.rise):
         return quadratic  # only the solvers read them
     return replace(quadratic, probe=probe) if probe.rise > 0 else quadratic

@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.choice import cheapest, kinds, reference_of
+from pymc_pcn.references.dense_cholesky import DenseCholesky
 from pymc_pcn.references.quadratic import Quadratic
-from pymc_pcn.references.sparse_cholesky import SparseCholesky
 from pymc_pcn.tuning.field.curvature import diagonal_curvature, hessian_product, is_pointwise
 from pymc_pcn.tuning.field.trust import is_stiff
 from pymc_pcn.tuning.survival import survived
@@ -28,7 +28,7 @@ def find_mode(posterior: Posterior, start: np.ndarray) -> np.ndarray:
     if kind in kinds() and kinds()[kind].keeps_diagonal:
         gradient = posterior.gradient(field)[1]
         diagonal = np.maximum(diagonal_curvature(posterior, field, gradient), 0)
-        is_hard = kind == SparseCholesky.name or is_stiff(field_map, diagonal)
+        is_hard = kind != DenseCholesky.name or is_stiff(field_map, diagonal)
         if is_hard and is_pointwise(posterior, field, gradient):
             return _by_factorisation(posterior, start, kind)
     return _in_trust_region(posterior, start)
@@ -52,20 +52,31 @@ def _by_factorisation(posterior: Posterior, coeffs: np.ndarray, kind: str) -> np
     field_map = posterior.field_map
     for _ in range(MAX_NEWTON_STEPS):
         field = field_map(coeffs)
-        potential, gradient = posterior.gradient(field)
+        gradient = posterior.gradient(field)[1]
         curvature = diagonal_curvature(posterior, field, gradient)
         quadratic = Quadratic(field, gradient, np.maximum(curvature, 0) ** 0.5, 0, kind)
-        step, gain = reference_of(quadratic, field_map).mean - coeffs, 0.0
-        for _ in range(40):
-            trial = coeffs + step
-            gain = potential - posterior.potential(field_map(trial)) - step @ (coeffs + trial) / 2
-            if gain > 0:
-                coeffs = trial
-                break
-            step /= 3
+        step = reference_of(quadratic, field_map).mean - coeffs
+        coeffs, gain = descend(posterior, coeffs, step, np.zeros((1, field.size)))
         if not gain > 1e-2:
             break
     return coeffs
+
+
+def descend(
+    posterior: Posterior, coeffs: np.ndarray, step: np.ndarray, shifts: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Along `step`, shortened until it gains, with Φ averaged over these shifts of the field."""
+
+    def potential(at: np.ndarray) -> float:
+        return float(np.mean([posterior.potential(u) for u in posterior.field_map(at) + shifts]))
+
+    level = potential(coeffs)
+    for _ in range(40):
+        trial = coeffs + step
+        if (gain := level - potential(trial) - step @ (coeffs + trial) / 2) > 0:
+            return trial, gain
+        step = step / 3
+    return coeffs, 0.0
 
 
 def _in_trust_region(posterior: Posterior, start: np.ndarray) -> np.ndarray:

@@ -12,11 +12,13 @@ from scipy.optimize import minimize
 from pymc_pcn.moves.proposals.hyper_path import Force
 from pymc_pcn.moves.proposals.marginal_force import MarginalForce
 from pymc_pcn.problem.likelihood import Infeasible
-from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.problem.posterior import Context, Posterior
 from pymc_pcn.tuning.learner import Fit
 
 MAX_STEPS = 20
 STEPS_PER_FIT = 2  # of θ under one approximation of the likelihood, which costs far more than they
+N_PAIRS = 2
+SETBACK = 10.0  # in log-density, after which the search goes back to its best point and ends
 LONGEST_STEP = 30.0  # in steps of the finite differences, which are about half a deviation each
 
 Objective = Callable[[np.ndarray], float]
@@ -28,17 +30,13 @@ def find_marginal_mode(
     """Move the context there, calling `refit` on the way. Returns the covariance, if it has one."""
 
     def objective(hyper: np.ndarray) -> float:
-        """Minus the log of the joint density over the reference's, at the reference's mean."""
         try:
             context = posterior.condition(hyper, posterior.context)
-            reference = fit.under(context, posterior) if np.isfinite(context.log_prior) else None
         except Infeasible:
             return np.inf
-        if reference is None:
-            return np.inf
-        value = posterior.locate(reference.mean, context).potential - context.log_prior
-        value += reference.mean @ reference.mean / 2 - reference.log_determinant
-        return value if np.isfinite(value) else np.inf
+        # With several predictors the mean may be far from typical, as `field/bulk.py` explains.
+        is_coupled = fit.quadratic is not None and fit.quadratic.is_coupled
+        return _energy(fit, posterior, context, N_PAIRS if is_coupled else 0)
 
     def force(hyper: np.ndarray) -> np.ndarray:
         assert fit.quadratic is not None
@@ -47,6 +45,7 @@ def find_marginal_mode(
     descend = partial(_descend, force=force)
     advance = descend if posterior.hyper_gradient else _newton_step
     widths, covariance = np.full(posterior.context.hyper.size, 0.1), None
+    best: tuple = np.inf, posterior.context, fit.quadratic, covariance
     with np.errstate(all="ignore"):
         for count in range(1, MAX_STEPS + 1):
             found = advance(objective, posterior.context.hyper, widths)
@@ -56,9 +55,32 @@ def find_marginal_mode(
             posterior.context = posterior.condition(hyper, posterior.context)
             if gain < 0.3 or count % STEPS_PER_FIT == 0:
                 refit()
+                # The objective may only be falling into a neck, where draws would show a poor fit.
+                energy = _energy(fit, posterior, posterior.context, N_PAIRS)
+                if energy > best[0] + SETBACK:
+                    _, posterior.context, fit.quadratic, covariance = best
+                    refit()
+                    break
+                if energy < best[0]:
+                    best = energy, posterior.context, fit.quadratic, covariance
             if gain < 0.3:
                 break
     return covariance
+
+
+def _energy(fit: Fit, posterior: Posterior, context: Context, n_pairs: int) -> float:
+    """Minus the log of the joint density over the reference's, but for a constant.
+
+    It is averaged over fixed pairs of opposite draws. With none, it is taken at the mean.
+    """
+    reference = fit.under(context, posterior) if np.isfinite(context.log_prior) else None
+    if reference is None:
+        return np.inf
+    noise = np.random.default_rng(0).standard_normal((n_pairs, reference.mean.size))
+    points = [reference.colour(z) for z in (*noise, *-noise)] or [reference.mean]
+    value = np.mean([posterior.locate(x, context).potential + x @ x / 2 for x in points])
+    value -= context.log_prior + reference.log_determinant
+    return float(value) if np.isfinite(value) else np.inf
 
 
 def _newton_step(
