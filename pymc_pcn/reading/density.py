@@ -30,9 +30,13 @@ class ModelDensity:
     """Those `terms` of ``model.logp`` that read the given variables."""
 
     def __init__(
-        self, model: pm.Model, variables: Sequence[Variable], unaudited: Sequence[Variable]
+        self,
+        model: pm.Model,
+        variables: Sequence[Variable],
+        unaudited: Sequence[Variable],
+        left_out: Sequence[Variable] = (),
     ) -> None:
-        owners = terms_of(model)
+        owners = [owner for owner in terms_of(model) if owner not in left_out]
         terms = model.logp(owners, sum=False)
         read = descendants([model.rvs_to_values[rv] for rv in variables], terms)
         self.terms = {

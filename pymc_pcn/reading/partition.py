@@ -1,7 +1,8 @@
 """Split a model's variables into the Gaussian block, hyperparameters, and the rest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pytensor.graph import Variable
 from pymc_pcn.compat.names import GP_SUFFIXES, SUFFIX
 from pymc_pcn.engine.options import Options
 from pymc_pcn.gaussians.kinds import NAMES, free_variable, recognise
+from pymc_pcn.reading.forward import missing_responses
 from pymc_pcn.reading.survey import MAX_WALKED, Survey
 from pymc_pcn.references.eigen import Reference
 
@@ -20,7 +22,8 @@ class Partition:
     block: list[Variable]
     hyper: list[Variable]
     rest: list[Variable]
-    inputs: list[Variable]  # those of `hyper` that a solver reads, which move with the block
+    inputs: list[Variable]  # those of `hyper` that move with the block
+    forward: Sequence[Variable] = ()  # drawn after each draw
 
     @property
     def moved(self) -> tuple[list[Variable], list[Variable]]:
@@ -38,7 +41,11 @@ def partition(
 ) -> Partition:
     """Resolve a step's `vars` and `hyper`; None for both takes as much of the model as suits."""
     moved = [_as_hyper(model, item) for item in _as_list(hyper)]
-    survey = _survey(model, point, moved, options, uses_gradient)
+    named = [_resolve(model, item) for item in _as_list(vars)]
+    missing = [rv for rv in missing_responses(model) if rv in named]
+    kept = [rv for rv in missing if recognise(free_variable(model, rv, point))]
+    survey = _survey(partial(Survey, model, point, moved, kept=kept), options, uses_gradient)
+    forward = [rv for rv in survey.forward if vars is None or rv in named]
     if vars is None:
         block = survey.suitable or [
             rv
@@ -46,8 +53,8 @@ def partition(
             if rv not in moved and (gaussian.is_gaussian or not survey.calls_solver)
         ]
     else:
-        block = [rv for item in _as_list(vars) for rv in _as_block(survey, item)]
-    inputs = survey.solver_inputs(block) if _may_join(survey, block, options) else []
+        block = [rv for item in named if item not in forward for rv in _as_block(survey, item)]
+    inputs = survey.joining(block) if _may_join(survey, block, options) else []
     if vars is None and hyper is None:
         moved = [*inputs, *_default_hyper(survey, [*block, *inputs], options)]
     inputs = [rv for rv in inputs if rv in moved]
@@ -68,30 +75,25 @@ def partition(
     return Partition(
         [rv for rv in model.free_RVs if rv in block],
         [rv for rv in model.free_RVs if rv in moved],
-        [rv for rv in model.free_RVs if rv not in block and rv not in moved],
+        [rv for rv in model.free_RVs if rv not in (*block, *moved, *forward)],
         inputs,
+        forward,
     )
 
 
-def _survey(
-    model: pm.Model,
-    point: Mapping[str, np.ndarray],
-    moved: list[Variable],
-    options: Options,
-    uses_gradient: bool,
-) -> Survey:
+def _survey(make: Callable[..., Survey], options: Options, uses_gradient: bool) -> Survey:
     """A user's reference says by its size whether it covers priors that are not Gaussian."""
     if isinstance(options.reference, Reference):
-        strict = Survey(model, point, moved, takes_flat=False)
+        strict = make(takes_flat=False)
         if strict.total(strict.suitable) == options.reference.mean.size:
             return strict
     # With no gradient, the corrections of many heavy tails would reject all but tiny steps.
     most_heavy = np.inf if uses_gradient else MAX_WALKED
-    return Survey(model, point, moved, options.fits_quadratic, most_heavy)
+    return make(options.fits_quadratic, most_heavy)
 
 
 def _may_join(survey: Survey, block: Sequence[Variable], options: Options) -> bool:
-    """A user's reference says by its size whether it covers a solver's other inputs."""
+    """A user's reference says by its size whether it covers the others that may join."""
     if isinstance(options.reference, Reference):
         return options.reference.mean.size != survey.total(block)
     return options.fits_quadratic
@@ -128,10 +130,8 @@ def _as_hyper(model: pm.Model, item: Any) -> Variable:
     return rv
 
 
-def _as_block(survey: Survey, item: Any) -> list[Variable]:
-    model = survey.model
-    variable = _resolve(model, item)
-    name = variable.name
+def _as_block(survey: Survey, variable: Variable) -> list[Variable]:
+    model, name = survey.model, variable.name
     if variable not in model.free_RVs:
         behind = [rv for rv in survey.suitable if rv in survey.parents.get(variable, ())]
         own = [rv for rv in behind if rv.name.removeprefix(name) in (SUFFIX, *GP_SUFFIXES)]

@@ -1,6 +1,7 @@
 """Read a PyMC model into a posterior that the engine can sample."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.reading.affine.cut import Reading
 from pymc_pcn.reading.flat import stand_in_widths
+from pymc_pcn.reading.forward import Forward
 from pymc_pcn.reading.hyper_gradient import HyperGradient
 from pymc_pcn.reading.misfit import Misfit
 from pymc_pcn.reading.partition import Partition
@@ -23,7 +25,7 @@ from pymc_pcn.reading.target import GraphContext, Target
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.symbolic.evaluator import Point, Solve
 
-FEW_HYPER = 6  # for more, paths along their gradient beat independent draws
+FEW_HYPER = 9  # for more, paths along their gradient beat independent draws
 
 
 class NoGradient(ValueError):
@@ -65,6 +67,7 @@ class ModelReader:
         for_numba = not (target.field_inputs and options.fits_quadratic)
         self.functions = PotentialFunctions(target.graph, with_gradient, for_numba, compile_kwargs)
         self.misfit = Misfit(model, target.density.terms) if target.graph.calls_python else None
+        self.forward = Forward(model, split.forward) if split.forward else None
         self.shortest_range = shortest_range(model, target.input_names)
         self._hyper_gradient = self._for_paths(model) if options.fits_quadratic else None
         if options.fits_quadratic and options.reference is None and not target.field_inputs:
@@ -128,10 +131,11 @@ def _read_target(
     nearby = {
         name: x + np.array(0.37, x.dtype) if x.dtype.kind == "f" else x for name, x in point.items()
     }
+    read = partial(Target, model, *split.moved, left_out=split.forward)
     readings, failure = [], None
     for values in (point, nearby):
         try:
-            readings.append((Target(model, *split.moved, values, reading), values))
+            readings.append((read(values, reading), values))
         except Infeasible as error:
             failure = error
         if readings and not readings[-1][0].cut.n_not_finite:
@@ -144,7 +148,7 @@ def _read_target(
     target, values = min(readings, key=lambda reading: reading[0].cut.n_not_finite)
     if target.flat.size:
         widths = stand_in_widths(target, values)
-        target = Target(model, *split.moved, values, reading, widths)
+        target = read(values, reading, widths)
     return target, values
 
 

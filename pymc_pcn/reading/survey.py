@@ -16,10 +16,13 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_pcn.compat.tensors import CHOLESKY
 from pymc_pcn.gaussians.kinds import free_variable, recognise
 from pymc_pcn.gaussians.stand_in import StandIn
+from pymc_pcn.reading.crossing import is_crossed
+from pymc_pcn.reading.forward import missing_responses
 from pymc_pcn.symbolic.traversal import calls_solver, nodes_of
 
 MAX_WALKED = 12  # a random walk in more hyperparameters does no better than leaving them to NUTS
 MAX_HYPER = 100  # nor do paths along their gradient in more than this
+MOST_SCALES = 4  # a longer vector that is crossed with an effect moves with it, as its slopes
 FIELD_RATIO = 4  # many Gaussian values count as scales only of at least this many times as many
 
 
@@ -27,6 +30,7 @@ class Survey:
     """A model's free variables, and which of them suit the block if `moved` are kept out of it.
 
     A Gaussian may stand in for a flat prior, or for a heavy-tailed one of `most_heavy` values.
+    Missing responses are drawn `forward`, unless they are `moved` or `kept`.
     """
 
     def __init__(
@@ -36,10 +40,13 @@ class Survey:
         moved: Sequence[Variable] = (),
         takes_flat: bool = True,
         most_heavy: float = np.inf,
+        kept: Sequence[Variable] = (),
     ) -> None:
         self.model, self.parents, self.point = model, _free_parents(model), point
-        self.sizes = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs}
-        found = {rv: recognise(free_variable(model, rv, point)) for rv in model.free_RVs}
+        self.forward = [rv for rv in missing_responses(model) if rv not in (*moved, *kept)]
+        free = [rv for rv in model.free_RVs if rv not in self.forward]
+        self.sizes = {rv: np.size(point[model.rvs_to_values[rv].name]) for rv in free}
+        found = {rv: recognise(free_variable(model, rv, point)) for rv in free}
         self.gaussians = {rv: gaussian for rv, gaussian in found.items() if gaussian}
         # Finding a flat coefficient's scale would spend solves.
         takes_flat = takes_flat and not self.calls_solver
@@ -50,6 +57,8 @@ class Survey:
             if g.is_gaussian or (takes_flat and self.sizes[rv] <= most_heavy)
         ]
         scaling = self._scaling(candidates)
+        if takes_flat and scaling and not self.factors():
+            scaling = {rv for rv in scaling if not self._are_slopes(rv, candidates)}
         self.suitable = [rv for rv in candidates if rv not in scaling] or candidates
 
     def _behind(self, graphs: Sequence[Variable]) -> frozenset:
@@ -122,18 +131,58 @@ class Survey:
         if not read:
             return []
         read |= behind([x for rv in block if rv in read for x in self.gaussians[rv].means])
-        linear, scales = set(block), behind([x for rv in block for x in self.gaussians[rv].spreads])
-        for node in nodes:
-            if not linear.isdisjoint(node.inputs) and _keeps_linear(node.op):
-                linear.update(output for output in node.outputs if output not in self.sizes)
-                if _is_product(node.op):
-                    scales |= behind([x for x in node.inputs if x not in linear])
+        scales = self._scales(block)
         return [
             rv
             for rv in self.model.free_RVs
             if rv in read and rv not in block and rv.dtype.startswith("float")
             if (rv not in scales or self.sizes[rv] > MAX_WALKED) and self._can_join(rv)
         ]
+
+    def _scales(self, block: Sequence[Variable]) -> frozenset:
+        """The variables that multiply a linear function of `block`."""
+        linear, spreads = set(block), [x for rv in block for x in self.gaussians[rv].spreads]
+        for node in self._nodes:
+            if not linear.isdisjoint(node.inputs) and _keeps_linear(node.op):
+                linear.update(output for output in node.outputs if output not in self.sizes)
+                if _is_product(node.op):
+                    spreads += [x for x in node.inputs if x not in linear]
+        return self._behind(spreads)
+
+    def other_effects(self, block: Sequence[Variable]) -> list[Variable]:
+        """Long vectors with other priors that enter a predictor beside `block`, as frailties do."""
+        inputs = [x for rv in self.model.observed_RVs for x in rv.owner.inputs]
+        meeting = [self.parents.get(x, frozenset()) for x in (*inputs, *self.model.potentials)]
+        beside = {rv for rvs in meeting if not rvs.isdisjoint(block) for rv in rvs}
+        long = [rv for rv in self.tied_to(block) if rv in beside and self.sizes[rv] > MOST_SCALES]
+        long = [rv for rv in long if rv not in self.gaussians and _is_elementwise(self.model, rv)]
+        scales = self._scales(block) if long else ()
+        return [
+            rv
+            for rv in long
+            if (self._are_slopes(rv, block) if rv in scales else self.sizes[rv] > MAX_WALKED)
+            if self._can_join(rv)
+        ]
+
+    def _are_slopes(self, rv: Variable, block: Sequence[Variable]) -> bool:
+        """Whether it multiplies larger effects of `block`, and is crossed with each."""
+        spreads = self._behind([x for own in block for x in self.gaussians[own].spreads])
+        if self.sizes[rv] <= MOST_SCALES or rv in spreads or self.calls_solver:
+            return False
+        found = []
+        for node in filter(lambda node: _is_product(node.op), self._nodes):
+            sides = [self.parents.get(x, frozenset()) for x in node.inputs]
+            effects = [own for own in block if any(own in side for side in sides if rv not in side)]
+            effect = max(effects, key=self.sizes.__getitem__, default=rv)
+            if any(rv in side for side in sides) and self.sizes[effect] > self.sizes[rv]:
+                if not hasattr(node.op, "scalar_op"):
+                    return False  # it shapes a matrix, as lengthscales do
+                found.append(is_crossed(self.model, node.outputs[0], rv, effect, self.point))
+        return bool(found) and all(found)
+
+    def joining(self, block: Sequence[Variable]) -> list[Variable]:
+        """What is not Gaussian, yet moves with `block`."""
+        return self.solver_inputs(block) if self.calls_solver else self.other_effects(block)
 
     def _can_join(self, rv: Variable) -> bool:
         if rv in self.gaussians:
@@ -155,9 +204,7 @@ class Survey:
         while new := {rv for term in terms if term & linked for rv in term} - linked:
             linked |= new
         return [
-            rv
-            for rv in model.free_RVs
-            if rv in linked - set(block) and rv.dtype.startswith("float")
+            rv for rv in self.sizes if rv in linked - set(block) and rv.dtype.startswith("float")
         ]
 
 
@@ -169,6 +216,11 @@ def _free_parents(model: pm.Model) -> dict[Variable, frozenset]:
         for output in node.outputs:
             parents.setdefault(output, found)
     return parents
+
+
+def _is_elementwise(model: pm.Model, rv: Variable) -> bool:
+    parts = rv.owner.op, model.rvs_to_transforms[rv]
+    return not any(getattr(part, "ndim_supp", 0) for part in parts)
 
 
 def _is_product(op: Any) -> bool:

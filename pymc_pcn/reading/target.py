@@ -25,6 +25,7 @@ from pymc_pcn.problem.posterior import Context
 from pymc_pcn.reading.affine.assembly import Assembler, Assembly
 from pymc_pcn.reading.affine.cut import Cut, Reading, consecutive, flatten
 from pymc_pcn.reading.affine.rules import ShapesChanged
+from pymc_pcn.reading.affine.sums import with_sums_kept
 from pymc_pcn.reading.density import ModelDensity
 from pymc_pcn.reading.distances import reuse_distances
 from pymc_pcn.reading.hyper_space import HyperSpace
@@ -59,6 +60,7 @@ class Target:
         point: Point,
         reading: Reading = Reading.FAST,
         widths: np.ndarray | None = None,
+        left_out: Sequence[Variable] = (),
     ) -> None:
         self._values = [model.rvs_to_values[rv] for rv in block]
         self.gaussians = _read_block(model, block, point, widths)
@@ -84,7 +86,7 @@ class Target:
         self._parents_first = sorted(range(len(block)), key=lambda i: made.index(block[i]))
 
         unaudited = [rv for rv, g in zip(block, self.gaussians, strict=True) if not g.is_audited]
-        self.density = ModelDensity(model, [*block, *hyper], unaudited)
+        self.density = ModelDensity(model, [*block, *hyper], unaudited, left_out)
         terms, whitening = self._whitened_terms(model, block, coeffs, reading)
         start = {**point, **self._zeros}
         if reading == Reading.FAST:
@@ -144,7 +146,7 @@ class Target:
         for index in reversed(self._parents_first):
             value, coloured = self._values[index], self.gaussians[index].coloured(*arguments[index])
             graphs = substitute(graphs, {value: with_type_of(value, coloured)})
-        graphs = stabilised(graphs)
+        graphs = with_sums_kept(stabilised, graphs, coeffs)
         return graphs[: len(terms)], graphs[len(terms) :]
 
     def bulk(self, names: Collection[str], context: GraphContext) -> np.ndarray:

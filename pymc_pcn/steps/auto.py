@@ -26,7 +26,7 @@ def auto(**keywords: Any) -> Any:
     """The best step for a model: ``pm.sample(step=auto())``.
 
     That is `InfHMC` if the likelihood has a gradient, and `PCN_MV` if not. It takes the Gaussian
-    variables, and as hyperparameters all the continuous ones that are tied to them. It returns
+    variables, all the continuous ones that are tied to them, and missing responses. It returns
     ``pm.NUTS`` where it cannot help: if Gaussian arrays multiply each other, or if the
     hyperparameters are more than 100, or more than half as many as the Gaussian values. Where
     NUTS may not apply either, it returns an empty list, and PyMC chooses. The choice is logged,
@@ -55,7 +55,8 @@ def _choose(survey: Survey, keywords: dict[str, Any], is_free: bool) -> Any:
     model = survey.model
     if is_free:
         tied = survey.tied_to(survey.suitable)
-        if obstacle := _obstacle(survey, tied):
+        effects = [] if survey.calls_solver else survey.other_effects(survey.suitable)
+        if obstacle := _obstacle(survey, tied, effects):
             return _leave_to_pymc(survey, obstacle, keywords)
         if survey.suitable and (survey.total(tied) <= MAX_BESIDE_SOLVER or not survey.calls_solver):
             keywords["hyper"] = tied
@@ -70,14 +71,15 @@ def _choose(survey: Survey, keywords: dict[str, Any], is_free: bool) -> Any:
     return step
 
 
-def _obstacle(survey: Survey, tied: list[Variable]) -> str | None:
+def _obstacle(survey: Survey, tied: list[Variable], effects: list[Variable]) -> str | None:
     if not (survey.suitable or survey.solver_inputs([])):
         return "the model has no Gaussian variable that pCN moves can take"
     if survey.calls_solver:
         return None
     if factors := survey.factors():
         return f"the Gaussian variables {[rv.name for rv in factors]} multiply each other"
-    if survey.total(tied) > survey.most_hyper(survey.suitable):
+    tied = [rv for rv in tied if rv not in effects]
+    if survey.total(tied) > survey.most_hyper([*survey.suitable, *effects]):
         return (
             f"the model's {survey.total(survey.suitable):,} Gaussian values are tied to "
             f"{survey.total(tied):,} others, in {[rv.name for rv in tied]}"

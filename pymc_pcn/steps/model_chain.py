@@ -72,7 +72,11 @@ class ModelChain:
                     self.follow(point, is_tuning, rng)
                 if self._needs_work(is_tuning):
                     self._refill(is_tuning, rng)
-        return self._take(point)
+        draw, stats = self._take(point)
+        missing = self.reader.forward(draw, rng) if self.reader.forward else {}
+        if missing is None:
+            return draw, stats | {"n_failed": stats["n_failed"] + 1}
+        return draw | missing, stats
 
     def _is_at(self, point: Point) -> bool:
         """Whether nothing that the step reads has changed since its last draw."""

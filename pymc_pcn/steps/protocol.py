@@ -78,7 +78,7 @@ class FunctionSpaceStep(StepBase):
         self._split = split = partition(
             model, vars, hyper, self._point, options, self.kernel.uses_gradient
         )
-        values = [model.rvs_to_values[rv] for rv in (*split.block, *split.hyper)]
+        values = [model.rvs_to_values[rv] for rv in (*split.block, *split.hyper, *split.forward)]
         super().__init__(values, {}, blocked, rng=rng)
         self.tune, self._chose_variables, self._failures = True, vars is None, FailureWatch()
         self._readers: dict[Reading, ModelReader] = {}
@@ -108,7 +108,15 @@ class FunctionSpaceStep(StepBase):
             _log.info("%s: adaptation='auto' chose %s", name, engine.plan.learner.description)
         if split.inputs:
             names = [rv.name for rv in split.inputs]
-            _log.info("%s: a solver reads %s, so they move with the block", name, names)
+            _log.info("%s: %s are not Gaussian, yet move with the block", name, names)
+        if split.forward:
+            names = [rv.name for rv in split.forward]
+            _log.info("%s: nothing reads %s, so they are drawn after each draw", name, names)
+        if split.moved[1]:
+            has_paths = engine.posterior.hyper_gradient is not None
+            way = "paths along their gradient" if has_paths else "independent draws and a walk"
+            names = [rv.name for rv in split.moved[1]]
+            _log.info("%s: %s move by %s, in turn with the block", name, names, way)
         if engine.posterior.is_expensive:
             _log.info("%s: %s", name, forecast(engine))
         compiled = engine.posterior.likelihood.compiled

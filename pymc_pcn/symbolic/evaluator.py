@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Constant, FunctionGraph, Op, Variable
-from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.graph.rewriting.basic import MergeOptimizer, in2out
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_pcn.compat.tensors import stored_value
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.symbolic.operations import Operation, operation
 from pymc_pcn.symbolic.traversal import calls_solver
+from pymc_pcn.symbolic.values import inline
 
 Point = Mapping[str, np.ndarray]
 Solve = tuple[Op, list, Any]  # a solver, its inputs, and its output or a list of them
@@ -40,6 +42,8 @@ class Evaluator:
         self.inputs = [v for v in graph_inputs(outputs) if not isinstance(v, Constant)]
         self._names = [None if isinstance(v, SharedVariable) else v.name for v in self.inputs]
         graph = FunctionGraph(self.inputs, list(outputs), clone=True, copy_inputs=False)
+        if any(isinstance(node.op, OpFromGraph) for node in graph.apply_nodes):
+            in2out(inline).rewrite(graph)
         MergeOptimizer().rewrite(graph)
         variables = [*self.inputs, *graph.variables.difference(self.inputs)]
         slot = {variable: index for index, variable in enumerate(variables)}

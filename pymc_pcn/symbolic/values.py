@@ -17,6 +17,7 @@ from pytensor.graph.traversal import graph_inputs, walk
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.compat.tensors import inline_ofg_node
+from pymc_pcn.symbolic.traversal import calls_solver
 
 
 @node_rewriter([pt.clip])
@@ -27,14 +28,14 @@ def _clip_with_ufuncs(fgraph: Any, node: Any) -> list[TensorVariable]:
 
 
 @node_rewriter([OpFromGraph])
-def _inline(fgraph: Any, node: Any) -> list[TensorVariable]:
+def inline(fgraph: Any, node: Any) -> list[TensorVariable] | None:
     # Left in place, an inner graph such as white noise's `diag` compiles itself.
-    return inline_ofg_node(node)
+    return None if calls_solver(node.op) else inline_ofg_node(node)
 
 
 def interpret(inputs: Sequence[Variable], outputs: Any) -> Callable[..., Any]:
     """Return a function that runs a graph in NumPy, for graphs too short-lived to compile."""
-    mode = Mode(linker="py", optimizer=in2out(_clip_with_ufuncs, _inline))
+    mode = Mode(linker="py", optimizer=in2out(_clip_with_ufuncs, inline))
     return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore")
 
 

@@ -113,7 +113,8 @@ def test_the_target_is_pymcs_own_log_density(build):
         build()
         step = pcn.PCNL_V()
     posterior, rng = harness.posterior_of(step), np.random.default_rng(0)
-    target, logp = step._live_chain().target, model.compile_logp(mode="FAST_COMPILE")
+    terms = [x for x in (*model.basic_RVs, *model.potentials) if x.name != "y_unobserved"]
+    target, logp = step._live_chain().target, model.compile_logp(terms, mode="FAST_COMPILE")
     point = model.initial_point()
     point |= {name: point[name] + rng.normal(0, 0.3) for name in target.hyper_names}
     posterior.context = context = target.condition(point)

@@ -114,7 +114,8 @@ def onset(spelling):
 )
 def test_an_offset_may_stop_being_finite(spelling, make_step, log):
     check(onset(spelling), make_step, draws=1500, least_ess=50)
-    assert "more cautious" in log.text and "literal" not in log.text
+    # The mask reads t0 in any case, so the offset stays inside Φ from the start.
+    assert ("more cautious" in log.text) == (spelling != "masked NaN") and "literal" not in log.text
 
 
 def test_a_scale_may_become_infinite():

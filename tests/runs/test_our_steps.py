@@ -41,6 +41,19 @@ def mean_model():
     return model
 
 
+def forecast_model():
+    """Coupled predictors that follow θ, a border, a frailty, and missing counts."""
+    rng = np.random.default_rng(0)
+    counts = np.ma.masked_array(rng.poisson(2, 240), np.arange(240) > 230)
+    with pm.Model() as model:
+        smooth = rng.normal(size=(240, 20)) @ pm.Normal("b", 0, 0.1, shape=20)
+        eta = smooth + pm.HalfNormal("sd") * pm.Normal("z", shape=240)
+        k = pm.Gamma("k", 4, 1)
+        rate = pm.Gamma("w", k, k, shape=20)[np.arange(240) % 20] * pm.math.exp(eta)
+        pm.Poisson("y", rate, observed=counts)
+    return model
+
+
 def solver_model(hook=lambda: None, coarse=None):
     def solve(f):
         hook()
@@ -112,6 +125,7 @@ def always_from_disk(sampler, chains, load, interval):
         (lambda: solver_model(coarse="learn"), lambda: pcn.PCN_MV(tuning_solves=150)),
         (lambda: solver_model(coarse=lambda f: np.cumsum(np.exp(f[::2]))), pcn.PCN_MV),
         (hyper_model, pcn.PCN_MV),
+        (forecast_model, pcn.auto),
         (mean_model, with_nuts),
     ],
 )

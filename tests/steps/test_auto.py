@@ -42,7 +42,7 @@ def test_it_takes_all_that_is_tied_to_the_field_and_nothing_else():
 @pytest.mark.parametrize("has_intercept", [False, True])
 def test_it_does_not_split_a_model_and_warns_of_a_large_variable_left(has_intercept):
     with pm.Model() as model:
-        u = pm.Laplace("u", 0, 1, shape=30)
+        u = pm.Dirichlet("u", np.ones(30))
         pm.Normal("y", u + (pm.Normal("b") if has_intercept else 0), observed=np.zeros(30))
         with pytest.warns(UserWarning, match="largest variable, 'u', is left to PyMC") as caught:
             assert isinstance(step := pcn.auto(**PYTHON_ROUTE), pm.NUTS)

@@ -49,6 +49,11 @@ def noises():
     return Case(model, {"noise": np.squeeze(moments).T})
 
 
+@pytest.fixture
+def paths_for_a_few(monkeypatch):
+    monkeypatch.setattr("pymc_pcn.reading.reader.FEW_HYPER", 2)
+
+
 def tuned_of(step):
     return step._live_chain().engine.state.tuned
 
@@ -151,7 +156,7 @@ def series():
 
 
 @pytest.mark.parametrize("field", [relevance, correlated, shared, series])
-def test_the_force_is_the_gradient_of_a_gaussian_models_marginal(field):
+def test_the_force_is_the_gradient_of_a_gaussian_models_marginal(field, paths_for_a_few):
     with pm.Model() as model:
         pm.Normal("y", field(), pm.LogNormal("noise", -1, 0.3), observed=Y)
         hyper = [rv for rv in model.free_RVs if rv.name not in ("f", "f_rotated_", "a", "b", "z")]
@@ -203,7 +208,7 @@ def test_a_saved_chain_goes_on_with_the_same_draws(stop):
 
 
 @pytest.mark.slow
-def test_simulation_based_calibration():
+def test_simulation_based_calibration(paths_for_a_few):
     rng, n_runs, n_ranks, tune, thin = np.random.default_rng(0), 80, 20, 52, 4
     with pm.Model() as model:
         ell = pm.LogNormal("ell", 1, 0.6, shape=7)

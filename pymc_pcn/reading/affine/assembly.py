@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_pcn.maps.field_map import FieldMap
-from pymc_pcn.maps.stacking import stacked
+from pymc_pcn.maps.stacking import stacked, summed
 from pymc_pcn.maps.terms import Term
 from pymc_pcn.reading.affine.cut import Cut, consecutive
-from pymc_pcn.reading.affine.rules import ShapesChanged, fixed_dot
+from pymc_pcn.reading.affine.rules import ShapesChanged, dot, fixed_dot, invert
 from pymc_pcn.symbolic.traversal import substitute
 
 
@@ -39,7 +40,11 @@ class Assembler:
         inputs = consecutive([cut.size_of(variable) for variable in cut.coeffs])
         self._leaves = {v: Affine([Term(s)], None) for v, s in zip(cut.coeffs, inputs, strict=True)}
         self._n_modes = inputs[-1].stop
-        self._shared: dict = {}
+        # The variables that pass through a matrix which θ changes.
+        matrices = [v for v, rule in cut.rules.items() if rule.stages in (dot, invert)]
+        behind = set(ancestors([v for v in matrices if cut.others_of(v)]))
+        starts = {span.start for v, span in zip(cut.coeffs, inputs, strict=True) if v in behind}
+        self._shared: dict = {"changing": starts}
         self._designs = [v for v, rule in cut.rules.items() if rule.stages is fixed_dot]
         self._outputs = consecutive([cut.size_of(variable) for variable in cut.variables])
 
@@ -76,6 +81,7 @@ class Assembler:
                 shift = None if shift is None else stage.apply(shift)
             terms += own
             offset = shift if offset is None else offset if shift is None else offset + shift
+        terms = terms if output in self.cut.varying else summed(terms)
         return Affine(terms, offset, inputs, stages)
 
     def is_same(self, built: Assembly, previous: Assembly) -> bool:

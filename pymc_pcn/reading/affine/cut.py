@@ -11,6 +11,8 @@ from enum import IntEnum
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_pcn.reading.affine.rules import Rule, add, copy, multiply, rule_for
@@ -19,6 +21,7 @@ from pymc_pcn.symbolic.traversal import descendants, nodes_of
 
 # Unrolled recursions would otherwise multiply terms without bound. Cutting early is still exact.
 MAX_TERMS = 64
+FEW_LEVELS = 64  # up to so many, crossed effects leave a Hessian that is still cheap to measure
 
 
 class Reading(IntEnum):
@@ -47,10 +50,10 @@ class Cut:
         nodes = nodes_of(outputs)
         # A discrete variable may switch terms or change shapes, so it stays inside the potential.
         inside = descendants([v for v in others if not v.dtype.startswith("float")], outputs)
-        self._varying = descendants(others, outputs)
+        self.varying = descendants(others, outputs)
         self._mark(nodes, inside)
         if reading == Reading.OFFSETS_INSIDE:
-            offsets = self._varying.difference(self.rules)
+            offsets = self.varying.difference(self.rules)
             for output, rule in self.rules.items():
                 if any(output.owner.inputs[index] in offsets for index in rule.summands):
                     inside.add(output)
@@ -68,9 +71,17 @@ class Cut:
         self.known_shapes = {query: pt.constant(at_start[query]) for query in self.shape_queries}
         self.shapes = {v: np.shape(at_start[v]) for v in [*self.coeffs, *self.rules]}
 
+        moving, self._free = descendants(coeffs, outputs), set(others)
+        inner = [node for node in nodes if node.outputs[0] in moving and self._reads_values(node)]
+        fixed = [x for node in inner for x in node.inputs if x not in moving]
+        self._parameters = self._free.intersection(ancestors(fixed))  # which Φ reads in any case
         readers = [node for node in nodes if self._reads_values(node)]
         read = [*(variable for node in readers for variable in node.inputs), *outputs]
-        self.variables = self._retreat([v for v in dict.fromkeys(read) if v in self.shapes])
+        self._chains: dict[Variable, list[Variable]] = {}
+        for variable in self.rules:  # in this order, a long chain needs no deep recursion
+            self._chain(variable)
+        frontier = [v for v in dict.fromkeys(read) if v in self.shapes]
+        self.variables = self._retreat(frontier, _meeting_others(nodes, inner, coeffs))
         needed = {node.outputs[0] for node in nodes_of(self.variables)}
         self.rules = {v: rule for v, rule in self.rules.items() if v in needed}
 
@@ -86,7 +97,7 @@ class Cut:
             elif count and isinstance(node.op, Shape | Shape_i):
                 self.shape_queries.append(output)
             elif count:
-                rule = rule_for(node, n_terms, self._varying)
+                rule = rule_for(node, n_terms, self.varying)
                 if rule is None or count > MAX_TERMS or output in exclude:
                     nonlinear.update(node.outputs)
                 else:
@@ -99,20 +110,44 @@ class Cut:
     def size_of(self, variable: Variable) -> int:
         return int(np.prod(self.shapes[variable], dtype=int))
 
-    def _retreat(self, frontier: list[Variable]) -> list[Variable]:
-        """Move back to where the field is smallest and is read once, but keep what θ does to it."""
+    def _retreat(self, frontier: list[Variable], by_rows: set[Variable]) -> list[Variable]:
+        """Move back to where the field is smallest and is read once, but keep what θ does to it.
+
+        Those that are `by_rows` keep a value for each row, so that Φ's Hessian has small blocks.
+        """
         chains = defaultdict(list)
         for variable in frontier:
-            chain = [variable]
-            while len(parents := self._parents(chain[-1])) == 1:
-                chain.append(parents[0])
+            chain = self._chain(variable)
+            while variable in by_rows and self._gathers(chain):
+                chain.pop()
             chains[chain[-1]].append(chain)
         found = []
         for group in chains.values():
             shared = [v for v in group[0] if all(v in chain for chain in group)]
-            end = next(i for i, v in enumerate(shared) if v is shared[-1] or self._reads_others(v))
-            found.append(min(shared[: end + 1], key=self.size_of))
+            # The data hold the predictor in place, and not its sum with a parameter of theirs.
+            end = next(
+                i
+                for i, v in enumerate(shared)
+                if v is shared[-1]
+                or len(self._parents(v)) > 1
+                or (self.others_of(v) and not self._adds_parameter(v))
+            )
+            start = max((i + 1 for i in range(end) if self.others_of(shared[i])), default=0)
+            found.append(min(shared[start : end + 1], key=self.size_of))
         return found
+
+    def _chain(self, variable: Variable) -> list[Variable]:
+        """It, and the earlier variables from any one of which it is made cheaply."""
+        if variable not in self._chains:
+            first, *others = [*map(self._chain, self._parents(variable))] or [[]]
+            shared = [v for v in first if all(v in chain for chain in others)]
+            self._chains[variable] = [variable, *shared]
+        return list(self._chains[variable])
+
+    def _gathers(self, chain: list[Variable]) -> bool:
+        """Whether its first variable is indexed from a shorter one, on the way from its last."""
+        steps = [(v, *self._parents(v)) for v in chain[:-1] if self.rules[v].stages is copy]
+        return any(FEW_LEVELS < self.size_of(parent) < self.size_of(v) for v, parent in steps)
 
     def _parents(self, variable: Variable) -> list[Variable]:
         """Its affine inputs, if it is made from them cheaply and by no mixing of entries."""
@@ -121,8 +156,28 @@ class Cut:
             return []
         return [parent for parent in variable.owner.inputs if parent in self.shapes]
 
-    def _reads_others(self, variable: Variable) -> bool:
-        return any(v in self._varying and v not in self.shapes for v in variable.owner.inputs)
+    def others_of(self, variable: Variable) -> list[Variable]:
+        """Its inputs that other variables set."""
+        return [v for v in variable.owner.inputs if v in self.varying and v not in self.shapes]
+
+    def _adds_parameter(self, variable: Variable) -> bool:
+        """As a negative binomial's logit does with log α, or an ordinal's with each cutpoint."""
+        [parent] = self._parents(variable)
+        is_broadcast = 1 < self.size_of(parent) < self.size_of(variable)
+        read = self._free.intersection(ancestors(self.others_of(variable)))
+        return self.rules[variable].stages is add and (is_broadcast or read <= self._parameters)
+
+
+def _meeting_others(
+    nodes: Sequence[Apply], readers: Sequence[Apply], coeffs: Sequence[Variable]
+) -> set[Variable]:
+    """The inputs of `readers` that meet other coefficients than their own, element by element."""
+    origins = {variable: frozenset([variable]) for variable in coeffs}
+    for node in nodes:
+        found = frozenset().union(*(origins.get(x, ()) for x in node.inputs))
+        origins |= dict.fromkeys(node.outputs, found)
+    meetings = [node for node in readers if isinstance(node.op, Elemwise)]
+    return {x for n in meetings for x in n.inputs if origins.get(x) != origins[n.outputs[0]]}
 
 
 def consecutive(sizes: Sequence[int]) -> list[slice]:

@@ -20,9 +20,11 @@ from pymc_pcn.problem.likelihood import Function, Infeasible, Likelihood
 from pymc_pcn.reading.potential.logistic import use_logistic
 from pymc_pcn.reading.potential.potential_graph import PotentialGraph
 from pymc_pcn.reading.potential.solvers import Solvers
+from pymc_pcn.reading.potential.sparsity import coupled_pairs
 from pymc_pcn.references.geometry import POTENTIAL_SIGNATURE, PotentialFn
 from pymc_pcn.symbolic.interpret import interpreted
 from pymc_pcn.symbolic.rewrites import STABLE, rewrite
+from pymc_pcn.symbolic.values import inline
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -51,12 +53,20 @@ class PotentialFunctions:
         found.n_outputs, found.is_expensive = graph.n_outputs, graph.calls_python
         if graph.gradient is not None:
             found.gradient = self._lazy([graph.value, graph.gradient], [(), size])
+        if graph.gradient is not None and not graph.calls_python:
+            found.pairs = self._pairs
         self.solvers = Solvers(graph)
         if graph.solved:
             self._add_solvers(found)
         if wants_numba and not (graph.calls_python or graph.is_literal):
             outputs = [graph.value, graph.gradient] if with_gradient else [graph.value]
             found.compiled = self._compile(outputs, mode or "NUMBA", for_numba)
+
+    def _pairs(self, field: np.ndarray, params: np.ndarray) -> np.ndarray | None:
+        [gradient] = rewrite([self.graph.gradient], inline)
+        with suppress(Infeasible):
+            return coupled_pairs(gradient, self.graph.field, {"u": field, "params": params})
+        return None
 
     def add_params_gradient(self) -> None:
         if (gradient := self.graph.params_gradient) is not None:
