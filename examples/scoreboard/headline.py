@@ -15,6 +15,7 @@ TITLES = {
     "hyperparameters": "GPs and hierarchical models",
     "markov": "Maps, time series and meshes",
     "many": "Many hyperparameters, or heavy tails",
+    "likelihoods": "Other likelihoods",
 }
 MARKERS = {">": "^", "<": "v"}
 BOUNDS = {">": "A lower bound: nutpie fell short", "<": "An upper bound: we fell short"}
