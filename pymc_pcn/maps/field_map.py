@@ -115,11 +115,11 @@ class FieldMap:
     @cached_property
     def _shortcut(self) -> Design | Parts | None:
         """For a sum of effects, one compiled loop beats many small array operations and solves."""
-        solves = any(isinstance(stage, Inverse) for term in self.terms for stage in term.stages)
         if len(self.terms) < 2:
             return None
         if self._n_held <= 4 * self.size:
             return self.design
+        solves = any(isinstance(stage, Inverse) for term in self.terms for stage in term.stages)
         return (self.parts or self.design) if solves else None
 
     @cached_property

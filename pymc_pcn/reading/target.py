@@ -25,13 +25,12 @@ from pymc_pcn.problem.posterior import Context
 from pymc_pcn.reading.affine.assembly import Assembler, Assembly
 from pymc_pcn.reading.affine.cut import Cut, Reading, consecutive, flatten
 from pymc_pcn.reading.affine.rules import ShapesChanged
-from pymc_pcn.reading.affine.sums import with_sums_kept
+from pymc_pcn.reading.affine.sums import stabilised_in_sums
 from pymc_pcn.reading.density import ModelDensity
 from pymc_pcn.reading.distances import reuse_distances
 from pymc_pcn.reading.hyper_space import HyperSpace
 from pymc_pcn.reading.potential.potential_graph import PotentialGraph
 from pymc_pcn.symbolic.evaluator import Evaluator, Point, Solve
-from pymc_pcn.symbolic.rewrites import stabilised
 from pymc_pcn.symbolic.traversal import descendants, names_under, nodes_of, substitute, with_type_of
 
 
@@ -146,7 +145,7 @@ class Target:
         for index in reversed(self._parents_first):
             value, coloured = self._values[index], self.gaussians[index].coloured(*arguments[index])
             graphs = substitute(graphs, {value: with_type_of(value, coloured)})
-        graphs = with_sums_kept(stabilised, graphs, coeffs)
+        graphs = stabilised_in_sums(graphs, coeffs)
         return graphs[: len(terms)], graphs[len(terms) :]
 
     def bulk(self, names: Collection[str], context: GraphContext) -> np.ndarray:

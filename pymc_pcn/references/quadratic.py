@@ -38,8 +38,7 @@ class Probe:
             if sharpening @ sharpening > 1:
                 shift = self.shift / np.sqrt(np.clip(1 + sharpening, 0.2, None))
                 mean, entries = self.coupling.measure(gradient, centre, shift)
-        rise = 2 * float(entries[: centre.size] @ self.shift**2)
-        return replace(self, gradient=mean, rise=rise, entries=entries)
+        return replace(self, gradient=mean, entries=entries)
 
 
 @dataclass(eq=False)

@@ -73,8 +73,9 @@ class ModelChain:
                 if self._needs_work(is_tuning):
                     self._refill(is_tuning, rng)
         draw, stats = self._take(point)
-        missing = self.reader.forward(draw, rng) if self.reader.forward else {}
-        if missing is None:
+        if self.reader.forward is None:
+            return draw, stats
+        if (missing := self.reader.forward(draw, rng)) is None:
             return draw, stats | {"n_failed": stats["n_failed"] + 1}
         return draw | missing, stats
 

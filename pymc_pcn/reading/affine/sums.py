@@ -3,7 +3,7 @@
 PyTensor's rewrites would spread them among other terms, as in ``a - log(exp(b + c))``.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import pytensor.tensor as pt
 from pytensor import scalar
@@ -13,7 +13,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_pcn.reading.affine.rules import rule_for
-from pymc_pcn.symbolic.rewrites import rewrite
+from pymc_pcn.symbolic.rewrites import rewrite, stabilised
 from pymc_pcn.symbolic.traversal import nodes_of
 
 
@@ -34,10 +34,7 @@ def _unbracketed(graph: object, node: Apply) -> list[Variable]:
     return list(node.inputs)
 
 
-def with_sums_kept(
-    rewritten: Callable[[list], list], graphs: Sequence[Variable], coeffs: Sequence[Variable]
-) -> list[Variable]:
-    """`rewritten` of the graphs."""
+def stabilised_in_sums(graphs: Sequence[Variable], coeffs: Sequence[Variable]) -> list[Variable]:
     moving, affine = set(coeffs), set(coeffs)
     new: dict[Variable, Variable] = {}
 
@@ -66,7 +63,7 @@ def with_sums_kept(
         if inputs != list(node.inputs):
             clone = node.clone_with_new_inputs(inputs, strict=False)
             new |= zip(node.outputs, clone.outputs, strict=True)
-    return rewrite(rewritten([new.get(x, x) for x in graphs]), _unbracketed)
+    return rewrite(stabilised([new.get(x, x) for x in graphs]), _unbracketed)
 
 
 def _is_sum(x: Variable) -> bool:

@@ -44,7 +44,7 @@ def coupled_pairs(gradient: Variable, field: Variable, inputs: Point) -> np.ndar
     patterns = {field: sparse.eye_array(size, format="csr")}
     try:
         for node in nodes:
-            own = [i for i, x in enumerate(_differentiable_inputs(node, True)) if x in patterns]
+            own = [i for i, x in enumerate(_differentiable_inputs(node)) if x in patterns]
             given = [evaluator.read(values, x) for x in node.inputs]
             parts = [(i, patterns[node.inputs[i]]) for i in own]
             for output in needed.intersection(node.outputs) if parts else ():
@@ -57,16 +57,15 @@ def coupled_pairs(gradient: Variable, field: Variable, inputs: Point) -> np.ndar
     return np.array([lower.row, lower.col], np.int64)
 
 
-def _differentiable_inputs(node: Apply | None, keeps_places: bool = False) -> list:
-    """Not conditions, indices or shapes, through which every term would read all the others."""
+def _differentiable_inputs(node: Apply | None) -> list:
+    """None in place of conditions, indices and shapes, through which all terms would meet."""
     if node is None:
         return []
     is_fill = isinstance(getattr(node.op, "scalar_op", None), scalar.Second)
-    found = [
+    return [
         x if getattr(x.type, "dtype", "").startswith("float") and (i or not is_fill) else None
         for i, x in enumerate(node.inputs)
     ]
-    return found if keeps_places else [x for x in found if x is not None]
 
 
 def _through(output: Variable, parts: list, given: Sequence[Any], shape: tuple, most: int) -> Any:

@@ -17,7 +17,7 @@ from pymc_pcn.tuning.learner import Fit
 
 MAX_STEPS = 20
 STEPS_PER_FIT = 2  # of θ under one approximation of the likelihood, which costs far more than they
-N_PAIRS = 2
+N_PAIRS = 2  # of opposite draws
 SETBACK = 10.0  # in log-density, after which the search goes back to its best point and ends
 LONGEST_STEP = 30.0  # in steps of the finite differences, which are about half a deviation each
 
