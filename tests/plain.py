@@ -12,6 +12,8 @@ from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.maps.stages import Product
 from pymc_pcn.maps.terms import Term
 from pymc_pcn.moves.kernels import crank_nicolson, hamiltonian, langevin
+from pymc_pcn.moves.kernels.loop import blank_states
+from pymc_pcn.moves.kernels.transition import complete
 from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.posterior import Context, Posterior
 from tests.moments import weighted_moments
@@ -51,6 +53,12 @@ def implementations(interface):
     found = [item for info in walked for item in vars(importlib.import_module(info.name)).values()]
     kinds = {kind for kind in found if isinstance(kind, type) and issubclass(kind, interface)}
     return sorted(kinds - {interface}, key=lambda kind: kind.__name__)
+
+
+def first_states(coordinates, geometry, at):
+    here, there = blank_states(geometry, *coordinates.enter(at))
+    complete(here, geometry)
+    return here, there
 
 
 def poisson(field):

@@ -17,6 +17,7 @@ from examples.benchmarks.measure import RESULTS, Result, isolated, number, table
 from examples.scoreboard import (
     headline,
     hyperparameters,
+    large,
     likelihoods,
     many,
     markov,
@@ -29,7 +30,7 @@ from examples.scoreboard import (
 )
 
 TABLES = {"hyperparameters": hyperparameters.MODELS, "markov": markov.MODELS, "many": many.MODELS}
-TABLES |= {"likelihoods": likelihoods.MODELS, "unsuited": unsuited.MODELS}
+TABLES |= {"likelihoods": likelihoods.MODELS, "large": large.MODELS, "unsuited": unsuited.MODELS}
 MODELS = {model.__name__: table for table, models in TABLES.items() for model in models}
 SECTIONS = [*TABLES, "solvers"]
 PEER_MODELS = {"new_york_besag": "new_york"}  # the same posterior, as suits NUTS better

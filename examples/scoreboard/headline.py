@@ -16,6 +16,7 @@ TITLES = {
     "markov": "Maps, time series and meshes",
     "many": "Many hyperparameters, or heavy tails",
     "likelihoods": "Other likelihoods",
+    "large": "Large and wide",
 }
 MARKERS = {">": "^", "<": "v"}
 BOUNDS = {">": "A lower bound: nutpie fell short", "<": "An upper bound: we fell short"}

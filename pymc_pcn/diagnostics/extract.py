@@ -21,7 +21,7 @@ _SOLVER_STATS = (
     *("chi_square", "n_observations", "n_coarse_evals"),
     *("output_error", "solver_noise", "unexplored_error"),
 )
-_OPTIONAL_STATS = ("hyper_acceptance_rate", "n_misread", "range_in_edges")
+_OPTIONAL_STATS = ("hyper_acceptance_rate", "n_misread", "range_in_edges", "n_hyper", "path_share")
 LOST_DIMS = (
     "The result needs chain and draw dimensions, and at least one draw. Select with lists, as in "
     "idata.sel(chain=[0]), which keeps them."

@@ -1,7 +1,7 @@
 """A short report, in plain words, on what went wrong in a run and what to change."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,10 +26,11 @@ RESCALE = (
 
 @dataclass(frozen=True, repr=False)
 class HealthReport:
-    """The `findings`, most serious first, and what was `not_checked` and why. Print it."""
+    """The `findings`, most serious first, what was `not_checked` and why, and how steps `moved`."""
 
     findings: list[Finding]
     not_checked: list[str]
+    moved: Sequence[str] = ()
 
     def __repr__(self) -> str:
         count = len(self.findings)
@@ -37,7 +38,7 @@ class HealthReport:
         items += [f"Not checked: {reason}" for reason in self.not_checked]
         lines = [textwrap.fill(s, 88, initial_indent="- ", subsequent_indent="  ") for s in items]
         heading = f"{count or 'No'} problem{'' if count == 1 else 's'} found."
-        return "\n".join([heading, *lines])
+        return "\n".join([heading, *lines, *(textwrap.fill(line, 88) for line in self.moved)])
 
 
 def health(idata: Any) -> HealthReport:
@@ -56,7 +57,8 @@ def health(idata: Any) -> HealthReport:
     -------
     HealthReport
         Printable. Its list ``findings`` is empty for a healthy run; each entry has a ``kind``,
-        a ``problem`` and a ``remedy``. Its list ``not_checked`` says what was left out.
+        a ``problem`` and a ``remedy``. Its list ``not_checked`` says what was left out, and
+        ``moved`` how the hyperparameters moved.
     """
     sample_stats = extract.find_group(idata, "sample_stats") or xr.Dataset()
     posterior = extract.find_group(idata, "posterior") or xr.Dataset()
@@ -113,7 +115,19 @@ def health(idata: Any) -> HealthReport:
             findings.append(outcome)
         elif outcome is not None:
             not_checked.append(f"whether the basis of {name!r} is truncated too early: {outcome}")
-    return HealthReport(findings, not_checked)
+    return HealthReport(findings, not_checked, list(_moves(sample_stats)))
+
+
+def _moves(sample_stats: xr.Dataset) -> Iterator[str]:
+    stats = (extract.optional_stat(sample_stats, name) for name in ("n_hyper", "path_share"))
+    for sizes, shares in zip(*stats, strict=True):
+        on_paths, count = int((shares[:, 0] > 0.5).sum()), int(sizes.max())
+        way = "independent draws and a walk, with the field carried along"
+        if on_paths:
+            others = f", in {on_paths} of {len(shares)} chains, and else by {way}"
+            way = "Hamiltonian paths together with the field" + others * (on_paths < len(shares))
+        moved = f"{count} hyperparameter{'s' * (count > 1)}"
+        yield f"The field moved as one block, and {moved} by {way}."
 
 
 def _not_stored(idata: Any, posterior: xr.Dataset) -> Iterator[str]:

@@ -16,6 +16,7 @@ from pymc_pcn.moves.kernels.loop import Draws, batch_size
 from pymc_pcn.moves.kernels.transition import Kernel
 from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal
 from pymc_pcn.moves.proposals.screen import CoarseSolve
+from pymc_pcn.moves.taped_sweep import Costs, SweepReport
 from pymc_pcn.problem.likelihood import OutOfSolves
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.coordinates import Position
@@ -31,6 +32,7 @@ from pymc_pcn.tuning.tuner import Tuner
 
 Stats = dict[str, np.ndarray]
 VALUES_AHEAD = 2**22  # in the draws that wait for PyMC
+BATCH_OPERATIONS = 1e10  # in one compiled call, which Ctrl-C does not interrupt
 MISMATCH_STATS = ("output_error", "solver_noise", "unexplored_error")
 
 
@@ -40,6 +42,7 @@ class ChainState:
     tuned: Calibration
     tuner: Tuner | None  # None once nothing adapts
     coarse: CoarseSolve | None = None
+    hyper: np.ndarray | None = None  # θ, if the chain is ahead of the draws that PyMC has taken
 
 
 class Outcome(NamedTuple):
@@ -48,7 +51,7 @@ class Outcome(NamedTuple):
     draws: Draws
     beta: float
     n_active: int
-    hyper_acceptance_rate: float = np.nan
+    hyper_acceptance_rate: np.ndarray | float = np.nan
 
 
 class Chain:
@@ -60,6 +63,7 @@ class Chain:
         self.kernel, self.options, self.posterior = kernel, options, posterior
         self.plan = make_plan(kernel, options, posterior)
         self.visits: list[Visit] = []  # some proposals behind the latest draws, for an audit
+        self.stored: np.ndarray | None = None  # their values, if a tape has recorded them
         self._setting = Setting(kernel, options, self.plan, posterior)
 
     def start(self, position: Position, is_tuning: bool, rng: np.random.Generator) -> None:
@@ -112,6 +116,7 @@ class Chain:
     def advance(self, is_tuning: bool, rng: np.random.Generator) -> tuple[np.ndarray, Stats]:
         """The coefficients of some draws, a row each, and their stats. θ is in the context."""
         tuned, tuner, posterior = self.state.tuned, self.state.tuner, self.posterior
+        self.stored = self.state.hyper = None
         budget, self.visits = self.options.tuning_solves if is_tuning else None, []
         if budget is None or tuner is None:
             shared = self._draw(is_tuning, rng)._asdict()
@@ -124,6 +129,8 @@ class Chain:
         if posterior.is_expensive:
             shared |= dict(zip(MISMATCH_STATS, astuple(tuned.fit.mismatch), strict=True))
             shared["n_coarse_evals"] = posterior.n_coarse_evals
+        if size := posterior.context.hyper.size:
+            shared |= {"n_hyper": size, "path_share": tuned.joint.share if tuned.joint else 0.0}
         posterior.n_evals = posterior.n_coarse_evals = 0
         return draws.coeffs, {
             "acceptance_rate": draws.acceptance,
@@ -191,6 +198,8 @@ class Chain:
             # The scout's solves may have given the first cheap model, or a new one.
             substeps, parameters = max(substeps - n_scouted, 1), self.parameters(True)
         reports = self._run(sweep.OPENING, parameters, rng)
+        if parameters.routines is not None:
+            return self._on_tape(replace(parameters, substeps=substeps), reports, rng)
         if sweep.moves_of(sweep.SUBSTEP, parameters) == [field]:
             n_draws = 1 if reports else self._batch()
             parameters = replace(parameters, length=substeps, n_draws=n_draws)
@@ -198,13 +207,31 @@ class Chain:
         else:
             for _ in range(substeps):
                 if tuner is not None:
-                    n_kicks = tuner.trial_kicks(tuned, rng)
-                    parameters = replace(self.parameters(is_tuning), length=length, n_kicks=n_kicks)
+                    parameters = replace(self.parameters(is_tuning), length=length)
                 reports += self._run(sweep.SUBSTEP, parameters, rng)
         draws = Draws.joined([r.draws for r in reports if isinstance(r, FieldReport)])
         draws.n_failed[0] += sum(report.n_failed for report in reports)
-        rates = [report.acceptance for report in reports if isinstance(report, HyperReport)]
+        rates = [report.acceptance[0] for report in reports if isinstance(report, HyperReport)]
         return self._outcome(draws, sum(rates) / len(rates) if rates else np.nan)
+
+    def _on_tape(
+        self, parameters: Parameters, opening: list[Report], rng: np.random.Generator
+    ) -> Outcome:
+        """As many draws as take a fraction of a second."""
+        tuner, posterior = self.state.tuner, self.posterior
+        costs = Costs.of(parameters, posterior.context)
+        n_draws = BATCH_OPERATIONS // (costs.mean(parameters.joint) * parameters.substeps)
+        n_draws = min(n_draws, VALUES_AHEAD // (posterior.n_stored + posterior.field_map.size), 100)
+        if tuner is not None:
+            tuner.costs = costs.substep, costs.kick
+            n_draws = min(n_draws, tuner.draws_until_update(parameters.substeps, self.plan))
+        n_draws = 1 if opening or posterior.is_conditional else max(int(n_draws), 1)
+        [report] = self._run(sweep.SUBSTEP, replace(parameters, n_draws=n_draws), rng)
+        assert isinstance(report, SweepReport)
+        report.draws.n_failed[0] += sum(own.n_failed for own in opening)
+        rates = report.moves.acceptance.reshape(n_draws, -1).mean(axis=1)
+        self.stored, self.state.hyper = report.stored, report.visit and report.visit.hyper
+        return Outcome(report.draws, parameters.stride.beta, posterior.field_map.n_modes, rates)
 
     def _run(
         self, stages: tuple[str, ...], parameters: Parameters, rng: np.random.Generator
@@ -216,11 +243,12 @@ class Chain:
                 state, parameters, rng
             )
             reports.append(report)
-            if own.tuner is not None:
-                own.tuner.steer(own.tuned, report, self.plan)
-            if report.visit is not None:
-                failed = [visit for visit in self.visits if visit.log_density == -np.inf]
-                self.visits = [*failed[-1:], report.visit]
+            for part in [report.moves, report] if isinstance(report, SweepReport) else [report]:
+                if own.tuner is not None:
+                    own.tuner.steer(own.tuned, part, self.plan)
+                if part.visit is not None:
+                    failed = [visit for visit in self.visits if visit.log_density == -np.inf]
+                    self.visits = [*failed[-1:], part.visit]
         return reports
 
     def _keep_up(self, best: np.ndarray | None, tuner: Tuner, rng: np.random.Generator) -> Outcome:

@@ -22,7 +22,9 @@ def from_plain(kind: Any, plain: Any, **kinds: type) -> Any:
     if kind is None or plain is None:
         return plain
     hints = get_type_hints(kind) | kinds
-    return kind(**{name: from_plain(hints[name], item) for name, item in plain.items()})
+    # A field that has been removed does not matter if it was not in use.
+    known = {name: item for name, item in plain.items() if name in hints or item is not None}
+    return kind(**{name: from_plain(hints[name], item) for name, item in known.items()})
 
 
 def load(plain: dict[str, Any], learner: type[Learner]) -> ChainState:

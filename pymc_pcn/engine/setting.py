@@ -42,6 +42,8 @@ class Setting:
         )
         # Tuning fits the bulk of the posterior, and a draw far out in a tail would spoil that.
         is_loose = np.full(posterior.heavy_tails[0].size, not is_tuning)
+        is_taped = posterior.taped and fixed is None and tuned.hyper and fit.quadratic
+        routines = posterior.taped.routines(fit.quadratic) if is_taped else None  # type: ignore
         return Parameters(
             posterior,
             self.kernel,
@@ -54,7 +56,8 @@ class Setting:
             length=self._length(tuned, posterior),
             screen=fit.cheap.screen() if fit.cheap else None,
             hyper=tuned.hyper,
-            path=tuned.path,
+            routines=routines,
+            joint=tuned.joint if routines else None,
             carries=not fit.is_dropped,
             loose=np.flatnonzero(is_loose if tuned.is_loose is None else is_loose & tuned.is_loose),
         )

@@ -12,6 +12,9 @@ from pymc_pcn.gaussians.normal import Normal
 from pymc_pcn.gaussians.series import Series
 from pymc_pcn.maps.inverses import Recursion
 from pymc_pcn.markov.inverse_op import InverseOp
+from pymc_pcn.tapes import roots
+from pymc_pcn.tapes.algebra import Sparse
+from pymc_pcn.tapes.vector import Vector
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,16 @@ class Lags:
         rows = np.broadcast_to(rhos, (*shape[:-1], order)).reshape(-1, order)
         lags = rows.T[:, :, None, None] * (np.arange(length) >= order)[:, None]
         return Recursion((len(rows), length, 1), lags)
+
+    def root(self, rhos: Vector, own: tuple[int, ...], shape: tuple[int, ...]) -> roots.Root:
+        order, places = own[-1], np.arange(np.prod(shape)).reshape(*shape, 1)
+        rows, lags, which = np.broadcast_arrays(
+            places[..., order:, :],
+            np.arange(1, order + 1),
+            np.arange(rhos.size).reshape(own)[..., None, :],
+        )
+        rows, columns = rows.ravel(), (rows - lags).ravel()
+        return roots.Recursion(Sparse(rhos[which], (places.size,) * 2, rows, columns))
 
 
 class Autoregression(Series):

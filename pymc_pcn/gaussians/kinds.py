@@ -12,7 +12,7 @@ from pymc_pcn.gaussians.gaussian import Free, Gaussian
 from pymc_pcn.gaussians.gmrf_rv import Gmrf
 from pymc_pcn.gaussians.icar import Icar
 from pymc_pcn.gaussians.kronecker import Kronecker, NoisyKronecker
-from pymc_pcn.gaussians.location_scale import LocationScale
+from pymc_pcn.gaussians.location_scale import JointStudent, LocationScale
 from pymc_pcn.gaussians.markov import Markov
 from pymc_pcn.gaussians.normal import Normal
 from pymc_pcn.gaussians.walk import Walk
@@ -20,11 +20,12 @@ from pymc_pcn.gaussians.walk import Walk
 # The first that reads a variable takes it.
 KINDS: tuple[type[Gaussian], ...] = (
     *(Markov, Normal, Walk, Autoregression, Car, Icar, Gmrf, Kronecker, NoisyKronecker),
-    LocationScale,
+    *(LocationScale, JointStudent),
 )
 NAMES = (
     "pm.Normal, MvNormal, ZeroSumNormal, GaussianRandomWalk, MvGaussianRandomWalk, AR, CAR, ICAR, "
-    "KroneckerNormal, MatrixNormal, Flat, StudentT, Cauchy, Logistic, Gumbel or SkewNormal"
+    "KroneckerNormal, MatrixNormal, Flat, StudentT, MvStudentT, Cauchy, Logistic, Gumbel or "
+    "SkewNormal"
 )
 
 

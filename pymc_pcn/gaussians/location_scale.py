@@ -45,3 +45,30 @@ class LocationScale(Normal):
         standard = logprob(self._node.op, [coeffs], *self._node.inputs[:2], *shapes)
         excess = standard.sum() + pt.sum(coeffs**2) / 2
         return [excess + self.size * LOG_ROOT_2PI, require(scale > 0)]
+
+
+class JointStudent(Normal):
+    """`MvStudentT`, in the same way."""
+
+    is_gaussian, is_heavy, bulk = False, True, 1 / WIDTH
+
+    def __init__(self, free: Free) -> None:
+        self._nu, mean, scale = free.rv.owner.op.dist_params(free.rv.owner)
+        super().__init__(free, mean, WIDTH * pt.linalg.cholesky(scale), -1)
+
+    @classmethod
+    def read(cls, free: Free) -> Self | None:
+        is_student = type(free.rv.owner.op).__name__ == "MvStudentTRV"
+        return cls(free) if is_student and free.transform is None else None
+
+    @property
+    def parameters(self) -> list[TensorVariable]:
+        return [*self.means, *self.spreads, self._nu]
+
+    def remainders(self, coeffs: TensorVariable, *parameters: Any) -> list[TensorVariable]:
+        nu, n, squares = parameters[2].astype("float64"), self.shape[-1], pt.sum(coeffs**2, axis=-1)
+        standard = (
+            pt.gammaln((nu + n) / 2) - pt.gammaln(nu / 2) - n / 2 * pt.log(nu / (2 * WIDTH**2))
+        )
+        excess = standard - (nu + n) / 2 * pt.log1p(WIDTH**2 * squares / nu) + squares / 2
+        return [excess.sum(), require(nu > 0), *super().remainders(coeffs, *parameters)]

@@ -11,6 +11,8 @@ from pytensor.graph import Apply
 from pymc_pcn.compat.tensors import DifferentiableOp
 from pymc_pcn.maps.inverses import Inverse
 from pymc_pcn.symbolic.numpy_op import call_from_numba
+from pymc_pcn.tapes.roots import Root
+from pymc_pcn.tapes.vector import Vector
 
 _ADJOINTS = {"apply": "adjoint", "adjoint": "apply", "undo": "undo_adjoint", "undo_adjoint": "undo"}
 
@@ -18,6 +20,9 @@ _ADJOINTS = {"apply": "adjoint", "adjoint": "apply", "undo": "undo_adjoint", "un
 class System(Protocol):
     def stage(self, parameters: np.ndarray, shape: tuple[int, ...], /) -> Inverse:
         """For flattened arrays of this shape."""
+
+    def root(self, parameters: Vector, own: tuple[int, ...], shape: tuple[int, ...], /) -> Root:
+        """The same on a tape, for parameters of the shape `own`."""
 
 
 class InverseOp(DifferentiableOp):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from pytensor.tensor import TensorVariable
@@ -13,6 +14,9 @@ from pymc_pcn.numerics.sparse_factor import Factor
 from pymc_pcn.numerics.sparse_inverse import selected_inverse
 from pymc_pcn.numerics.sparse_pattern import Pattern, TooMuchFill, analyse
 from pymc_pcn.symbolic.numpy_op import NumPyOp
+from pymc_pcn.tapes.algebra import Sparse
+from pymc_pcn.tapes.roots import Root, SparseRoot
+from pymc_pcn.tapes.vector import Vector, scatter, zeros
 
 FACTORS_HELD = 6  # the prior's and the reference's, at the chain, at a proposal, and being made
 ENTRY_BYTES = 64  # measured at the peak of building and analysing, for each stored entry
@@ -35,6 +39,7 @@ class Pencil:
         self.matrices = [sparse.csr_array(matrix, dtype=float) for matrix in matrices]
         self.size = self.matrices[0].shape[0]
         self._latest: tuple[bytes, Factor] | None = None
+        self._roots: WeakValueDictionary[tuple, Root] = WeakValueDictionary()
 
     def __reduce__(self) -> tuple:
         return Pencil, (self.matrices,)
@@ -91,6 +96,28 @@ class Pencil:
         """From white noise to fields with this precision, which fill `shape`."""
         (indices, values), n_copies = self._lower, int(np.prod(shape)) // self.size
         return FactorInverse(self.factor(weights), indices, weights @ values, n_copies)
+
+    def root(self, weights: Vector, own: tuple[int, ...], shape: tuple[int, ...]) -> Root:
+        """`stage` on a tape. The same weights give the same object."""
+        n_copies = int(np.prod(shape)) // self.size
+        if (root := self._roots.get((weights, n_copies))) is None:
+            self._roots[weights, n_copies] = root = self._root(weights)
+            rows, columns = self._lower[0]
+            own_places, others = np.arange(rows.size), np.flatnonzero(rows != columns)
+            values = self._entries(weights)[np.tile(np.r_[own_places, others], n_copies)]
+            pairs = np.array([np.r_[rows, columns[others]], np.r_[columns, rows[others]]])
+            pairs = pairs[:, None] + self.size * np.arange(n_copies)[:, None]
+            root.precision = Sparse(values, (n_copies * self.size,) * 2, *pairs.reshape(2, -1))
+            root.log_determinant *= n_copies
+        return root
+
+    def _entries(self, weights: Vector) -> Vector:
+        values = self._lower[1]
+        return sum((weights[k : k + 1] * row for k, row in enumerate(values)), zeros(1))
+
+    def _root(self, weights: Vector) -> Root:
+        pattern, places = self._layout
+        return SparseRoot(pattern, scatter(pattern.n_entries, [(self._entries(weights), places)]))
 
     def log_determinant(self, weights: np.ndarray) -> float:
         return 2 * self.factor(weights).log_determinant

@@ -6,6 +6,9 @@ from scipy import sparse
 from pymc_pcn.maps.inverses import FactorInverse
 from pymc_pcn.markov.pencil import Pencil
 from pymc_pcn.numerics.sparse_factor import Factor
+from pymc_pcn.tapes.algebra import Dense
+from pymc_pcn.tapes.roots import Root
+from pymc_pcn.tapes.vector import Vector
 
 
 class WhittlePencil(Pencil):
@@ -30,6 +33,9 @@ class WhittlePencil(Pencil):
         (indices, values), n_copies = self._lower, int(np.prod(shape)) // self.size
         root = _Root(self, weights[1], self.operator.factor(weights[1:]))
         return FactorInverse(root, indices, weights @ values, n_copies)
+
+    def _root(self, weights: Vector) -> Root:
+        return _TapedRoot(self.operator.root(weights[1:], (), (self.size,)), self.masses)
 
     def log_determinant(self, weights: np.ndarray) -> float:
         return 2 * self.operator.log_determinant(weights[1:]) - np.log(self.masses).sum()
@@ -56,3 +62,21 @@ class _Root(Factor):
         else:
             rows = (self.stiffness @ rows.T).T + self.shift * rows
         return (rows * scale if is_solve == is_transposed else rows).reshape(x.shape)
+
+
+class _TapedRoot(Root):
+    """The same on a tape, from the root of K."""
+
+    def __init__(self, inner: Root, masses: np.ndarray) -> None:
+        self._inner, self._roots = inner, np.sqrt(masses)
+        self.log_determinant = inner.log_determinant * 2 - np.log(self._roots).sum()
+
+    def solve(self, x: Vector, is_transposed: bool = False) -> Vector:
+        roots = np.resize(self._roots, x.size)
+        x = self._inner.solve(self._inner.solve(x if is_transposed else x * roots, True))
+        return x * roots if is_transposed else x
+
+    def times(self, x: Vector) -> Vector:
+        assert self._inner.precision is not None
+        rows = Dense(x, (x.size // self._roots.size, self._roots.size)) @ self._inner.precision
+        return rows.by_rows() / np.resize(self._roots, x.size)

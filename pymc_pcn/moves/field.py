@@ -9,7 +9,7 @@ STAGE = "field"
 
 
 def applies(parameters: Parameters) -> bool:
-    return parameters.screen is None
+    return parameters.screen is None and parameters.routines is None
 
 
 def move(

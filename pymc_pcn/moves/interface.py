@@ -11,15 +11,18 @@ import numpy as np
 
 from pymc_pcn.moves.kernels.loop import Draws
 from pymc_pcn.moves.kernels.transition import Kernel
-from pymc_pcn.moves.proposals.hyper_path import HyperPath
+from pymc_pcn.moves.proposals.cauchy import Tails
+from pymc_pcn.moves.proposals.hyper_path import JointPath
 from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal
 from pymc_pcn.moves.proposals.screen import CoarseSolve, Screen
 from pymc_pcn.moves.proposals.stride import Stride
 from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.problem.taped import Routines
 from pymc_pcn.references.coordinates import Coordinates, Position, Scope
 from pymc_pcn.references.eigen import Reference
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tapes.program import Program
 
 
 class State(NamedTuple):
@@ -60,9 +63,11 @@ class Parameters:
     screen: Screen | None = None  # for delayed acceptance
     # The move of θ:
     hyper: HyperProposal | None = None
-    path: HyperPath | None = None  # which takes the place of `hyper`
-    n_kicks: int | None = None  # if not the path's own choice
     carries: bool = True  # whether the coefficients go along, by the references of `quadratic`
+    # Both at once, on a tape:
+    routines: Routines | None = None
+    joint: JointPath | None = None
+    substeps: int = 1  # for each draw, each of `length` transitions
     # The jumps:
     loose: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # among the heavy tails
 
@@ -72,6 +77,16 @@ class Parameters:
             return self.fixed
         assert self.quadratic is not None
         return self.posterior.reference(self.quadratic, context)
+
+    @property
+    def tails(self) -> Tails:
+        places, units = self.posterior.heavy_tails
+        return Tails(places[self.loose].astype(np.int64), units[self.loose].astype(float))
+
+    def program(self, context: Context) -> Program:
+        assert self.routines is not None and self.quadratic is not None
+        wanted = self.kernel.uses_gradient, self.joint is not None
+        return self.routines.program(self.quadratic, context, *wanted)
 
     def coordinates(self, context: Context, scope: Scope) -> Coordinates:
         given = self.reference(context), context.field_map, scope, self.is_lasting

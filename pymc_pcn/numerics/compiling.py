@@ -29,7 +29,9 @@ def _package_digest() -> bytes:
     here = Path(__file__)
     # From an archive, where no sources are found, reading this one fails and nothing is cached.
     paths = [here, *sorted(here.parents[1].rglob("*.py"))]
-    return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).digest()
+    sources = (path.read_bytes() for path in paths)
+    compiled = (text for text in sources if b"numerics.compiling" in text or b"numba" in text)
+    return hashlib.sha256(b"\0".join(compiled)).digest()
 
 
 class _CheckedCacheFile:

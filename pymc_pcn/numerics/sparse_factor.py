@@ -11,6 +11,8 @@ from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.numerics.sparse_pattern import WIDEST, Pattern
 
 SMALL = 400  # operations, below which a loop beats a call of BLAS
+SHORT = 8  # values, up to which a plain loop beats a vectorised one
+_index = np.uint64  # which cannot count from the end, and so needs no check
 MANY = 8  # right-hand sides, from which one sweep serves them all faster
 _reordering_sums = partial(compile_cached, fastmath={"reassoc", "contract"})
 
@@ -24,7 +26,7 @@ class Factor:
     def __init__(self, pattern: Pattern, entries: np.ndarray) -> None:
         """`entries` holds A where `pattern.locate` says, and is overwritten."""
         self.pattern, self.entries, self._pattern = pattern, entries, tuple(pattern)
-        _factorise(self._pattern, entries)
+        factorise(self._pattern, entries)
         self.pivots = entries[pattern.diagonal]
         if not 0 < self.pivots.min() <= self.pivots.max() < np.inf:
             raise np.linalg.LinAlgError("the precision is not positive definite")
@@ -34,7 +36,9 @@ class Factor:
         rows = np.ascontiguousarray(x, dtype=float).reshape(-1, self.pivots.size)
         if is_solve and is_transposed and len(rows) >= MANY:
             return _solve_columns(self._pattern, self.entries, rows.T.copy()).T.reshape(x.shape)
-        return _each(self._pattern, self.entries, rows, is_solve, is_transposed).reshape(x.shape)
+        return sweep_rows(self._pattern, self.entries, rows, is_solve, is_transposed).reshape(
+            x.shape
+        )
 
     def times(self, x: np.ndarray) -> np.ndarray:
         return self._run(x, False, False)
@@ -50,7 +54,7 @@ class Factor:
 
 
 @_reordering_sums
-def _factorise(pattern: tuple, entries: np.ndarray) -> None:
+def factorise(pattern: tuple, entries: np.ndarray) -> None:
     _, firsts, row_starts, starts, rows, owners, _ = pattern
     count = starts.size - 1
     tallest = (row_starts[1:] - row_starts[:-1]).max()
@@ -69,23 +73,29 @@ def _factorise(pattern: tuple, entries: np.ndarray) -> None:
             while cursor < end and rows[cursor] < first + width:
                 cursor += 1
             at, m, k = starts[source] + (top - row_starts[source]) * depth, end - top, cursor - top
-            if m * k * depth > SMALL:
+            is_run = rows[cursor - 1] - rows[top] == k - 1
+            if depth > 1 and m * k * depth > SMALL:
                 block = entries[at : at + m * depth].reshape(m, depth)
                 np.dot(block, block[:k].T, work[: m * k].reshape(m, k))
-            else:
+            elif depth > 1:
                 for i in range(m):
                     for j in range(min(i + 1, k)):
                         work[i * k + j] = _dot(
                             entries, at + i * depth, entries, at + j * depth, depth
                         )
-            is_run = rows[cursor - 1] - rows[top] == k - 1
+            else:  # a lone column, as an independent effect has, is its own row of products
+                for j in range(k):
+                    work[j] = entries[at + j]
             for i in range(m):
-                place = positions[rows[top + i]]
-                if is_run:
-                    _add(entries, place + rows[top], -1.0, work, i * k, min(i + 1, k))
+                place, count = positions[rows[top + i]], min(i + 1, k)
+                factor, own = (-1.0, i * k) if depth > 1 else (-entries[at + i], 0)
+                if is_run and count > SHORT:
+                    _add(entries, place + rows[top], factor, work, own, count)
                 else:
-                    for j in range(min(i + 1, k)):
-                        entries[place + rows[top + j]] -= work[i * k + j]
+                    for j in range(count):
+                        entries[_index(place + rows[_index(top + j)])] += (
+                            factor * work[_index(own + j)]
+                        )
             cursors[source] = cursor
             if cursor < end:
                 behind[source], waiting[owners[rows[cursor]]] = (
@@ -138,21 +148,42 @@ def inverse_of_triangle(entries: np.ndarray, at: int, width: int) -> np.ndarray:
 
 @partial(_reordering_sums, _nrt=False, forceinline=True)
 def _dot(x: np.ndarray, i: int, y: np.ndarray, j: int, count: int) -> float:
-    """Unsigned indices cannot count from the end, which lets the loop be vectorised."""
     total = 0.0
     for k in range(count):
-        total += x[np.uint64(i + k)] * y[np.uint64(j + k)]
+        total += x[_index(i + k)] * y[_index(j + k)]
     return total
 
 
 @partial(_reordering_sums, _nrt=False, forceinline=True)
 def _add(out: np.ndarray, i: int, factor: float, x: np.ndarray, j: int, count: int) -> None:
     for k in range(count):
-        out[np.uint64(i + k)] += factor * x[np.uint64(j + k)]
+        out[_index(i + k)] += factor * x[_index(j + k)]
+
+
+@partial(_reordering_sums, _nrt=False, forceinline=True)
+def _solve_column(
+    entries: np.ndarray,
+    at: int,
+    rows: np.ndarray,
+    top: int,
+    height: int,
+    x: np.ndarray,
+    is_transposed: bool,
+) -> None:
+    own = _index(rows[top])
+    if is_transposed:
+        value = x[own] = x[own] / entries[at]
+        for i in range(1, height):
+            x[np.uint32(rows[_index(top + i)])] -= value * entries[_index(at + i)]
+    else:
+        total = 0.0
+        for i in range(1, height):
+            total += entries[_index(at + i)] * x[np.uint32(rows[_index(top + i)])]
+        x[own] = (x[own] - total) / entries[at]
 
 
 @_reordering_sums
-def _each(
+def sweep_rows(
     pattern: tuple, entries: np.ndarray, vectors: np.ndarray, is_solve: bool, is_transposed: bool
 ) -> np.ndarray:
     """In the pattern's order R is Lᵀ. Each product sweeps in the direction that works in place."""
@@ -166,6 +197,9 @@ def _each(
             node = step if is_forward else count - 1 - step
             first, width, top = firsts[node], firsts[node + 1] - firsts[node], row_starts[node]
             height = row_starts[node + 1] - top
+            if width == 1 and is_solve:
+                _solve_column(entries, starts[node], rows, top, height, x, is_transposed)
+                continue
             for turn in range(height):
                 i = turn if is_forward else height - 1 - turn
                 at, row, n = starts[node] + i * width, rows[top + i], min(i, width)

@@ -1,49 +1,86 @@
-"""The entries of a matrix's inverse on its Cholesky factor's pattern, by Takahashi's recursion."""
+"""Derivatives through a sparse Cholesky factor, and so the entries of an inverse on its pattern."""
 
 import numpy as np
 
 from pymc_pcn.numerics.compiling import compile_cached
-from pymc_pcn.numerics.sparse_factor import Factor, inverse_of_triangle
+from pymc_pcn.numerics.sparse_factor import SMALL, Factor, inverse_of_triangle
 
 
 def selected_inverse(factor: Factor) -> np.ndarray:
-    """They are where `factor.pattern.locate` says."""
-    return _invert(tuple(factor.pattern), factor.entries)
+    """The gradient of log det A, after Takahashi. It is where `factor.pattern.locate` says."""
+    gradient = np.zeros_like(factor.entries)
+    gradient[factor.pattern.diagonal] = 2 / factor.pivots
+    pull_back_factor(tuple(factor.pattern), factor.entries, gradient)
+    return gradient
 
 
 @compile_cached
-def _invert(pattern: tuple, entries: np.ndarray) -> np.ndarray:
-    """For own columns J and rows K below, with Y = L_KJ L_JJ⁻¹:
+def pull_back_factor(pattern: tuple, entries: np.ndarray, gradient: np.ndarray) -> None:
+    """Turn a gradient L̄ in the factor into the symmetric G with df = tr(G dA), in place.
 
-    S_KJ = -S_KK Y,    S_JJ = (L_JJ L_JJᵀ)⁻¹ - Yᵀ S_KJ.
+    For a supernode's own columns J and the rows K below, from the last to the first:
+
+        2 G_KJ = (L̄_KJ - 2 G_KK L_KJ) L_JJ⁻¹,    L̄_JJ -= 2 G_KJᵀ L_KJ,
+
+    and G_JJ follows as for a dense factor (Murray, 2016).
     """
-    _, firsts, row_starts, starts, rows, owners, _ = pattern
-    inverse = np.empty_like(entries)
+    _, firsts, row_starts, starts, rows, _, _ = pattern
+    tallest, widest = (row_starts[1:] - row_starts[:-1]).max(), (firsts[1:] - firsts[:-1]).max()
+    room, work, spare = np.empty(tallest**2), np.empty(tallest * widest), np.empty(widest**2)
     for node in range(starts.size - 2, -1, -1):
         width = firsts[node + 1] - firsts[node]
-        middle, end = starts[node] + width * width, starts[node + 1]
+        start, middle, end = starts[node], starts[node] + width * width, starts[node + 1]
         below = rows[row_starts[node] + width : row_starts[node + 1]]
-        known, j = np.empty((below.size, below.size)), 0
-        while j < below.size:
-            owner = owners[below[j]]
-            depth, last, cursor = firsts[owner + 1] - firsts[owner], j, row_starts[owner]
-            while last < below.size and owners[below[last]] == owner:
-                last += 1
-            for i in range(j, below.size):
-                while rows[cursor] != below[i]:
-                    cursor += 1
-                at = starts[owner] + (cursor - row_starts[owner]) * depth - firsts[owner]
-                for k in range(j, min(last, i + 1)):
-                    known[i, k] = known[k, i] = inverse[at + below[k]]
-            j = last
-        triangle = inverse_of_triangle(entries, starts[node], width)
-        own = triangle.T @ triangle
-        if below.size:
-            gain = entries[middle:end].reshape(-1, width) @ triangle
-            cross = known @ gain
-            own += gain.T @ cross
-            for i, value in enumerate(cross.flat):
-                inverse[middle + i] = -value
-        for i, value in enumerate(own.flat):
-            inverse[starts[node] + i] = value
-    return inverse
+        known = room[: below.size**2].reshape(below.size, below.size)
+        _collect(pattern, gradient, below, known)
+        inverse = inverse_of_triangle(entries, start, width)
+        lower, cross = entries[middle:end].reshape(-1, width), gradient[middle:end]
+        tall, square = work[: cross.size].reshape(-1, width), spare[: width**2].reshape(-1, width)
+        own = gradient[start:middle].reshape(-1, width)
+        _multiply(known, lower, tall)
+        for i in range(cross.size):
+            work[i] = cross[i] / 2 - work[i]
+        _multiply(tall, inverse, cross.reshape(-1, width))
+        _multiply(cross.reshape(-1, width).T, lower, square)
+        for i in range(width):
+            for j in range(width):
+                square[i, j] = own[i, j] - 2 * square[i, j] if j <= i else 0.0
+        _multiply(entries[start:middle].reshape(-1, width).T, square, own)
+        for i in range(width):
+            for j in range(i + 1):
+                own[i, j] = own[j, i] = own[i, j] / 2
+        _multiply(own, inverse, square)
+        _multiply(inverse.T, square, own)
+
+
+@compile_cached
+def _collect(pattern: tuple, entries: np.ndarray, below: np.ndarray, known: np.ndarray) -> None:
+    """The symmetric block of these rows and columns."""
+    _, firsts, row_starts, starts, rows, owners, _ = pattern
+    j = 0
+    while j < below.size:
+        owner = owners[below[j]]
+        depth, last = firsts[owner + 1] - firsts[owner], j
+        cursor = row_starts[owner] + below[j] - firsts[owner]
+        while last < below.size and owners[below[last]] == owner:
+            last += 1
+        for i in range(j, below.size):
+            while rows[cursor] != below[i]:
+                cursor += 1
+            at = starts[owner] + (cursor - row_starts[owner]) * depth - firsts[owner]
+            for k in range(j, min(last, i + 1)):
+                known[i, k] = known[k, i] = entries[at + below[k]]
+        j = last
+
+
+@compile_cached
+def _multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    if out.size * len(right) > SMALL:
+        np.dot(left, right, out)
+        return
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            total = 0.0
+            for k in range(len(right)):
+                total += left[i, k] * right[k, j]
+            out[i, j] = total

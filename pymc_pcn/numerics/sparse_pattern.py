@@ -77,6 +77,15 @@ def analyse(graph: sparse.sparray, most_entries: int, looks_first: bool = False)
     return Pattern(order, firsts, row_starts, starts, rows, owners, diagonal)
 
 
+def dense_pattern(n: int, width: int = 32) -> Pattern:
+    firsts, own = np.r_[0:n:width, n], np.arange(n)
+    heights, widths, owners = n - firsts[:-1], np.diff(firsts), own // width
+    row_starts, starts = np.r_[0, np.cumsum(heights)], np.r_[0, np.cumsum(heights * widths)]
+    rows = np.concatenate([own[first:] for first in firsts[:-1]], dtype=np.int32)
+    diagonal = starts[owners] + own % width * (widths[owners] + 1)
+    return Pattern(own, firsts, row_starts, starts, rows, owners, diagonal)
+
+
 def _lower(graph: sparse.csr_array, order: np.ndarray) -> sparse.csr_array:
     """A row for each variable, with its neighbours that come before it."""
     return sparse.tril(graph[order][:, order], -1, format="csr")

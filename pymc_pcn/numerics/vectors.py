@@ -84,7 +84,7 @@ def times_transpose(columns: np.ndarray, values: np.ndarray, y: np.ndarray, n: i
 
 
 @compile_cached
-def _fill_normal(rng: np.random.Generator, out: np.ndarray) -> None:
+def fill_normal(rng: np.random.Generator, out: np.ndarray) -> None:
     for index in range(out.size):
         out[index] = rng.standard_normal()
 
@@ -94,7 +94,7 @@ def white_noise(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
     if count * size < 8192:
         return rng.standard_normal((count, size))
     noise = np.empty((count, size))
-    _fill_normal(rng, noise.reshape(-1))
+    fill_normal(rng, noise.reshape(-1))
     return noise
 
 

@@ -30,7 +30,6 @@ class Likelihood:
     value: Function  # [Φ]
     gradient: Function | None = None  # [Φ, ∇Φ]
     partials: Function | None = None  # [Φ, its gradients in the field and in the outputs]
-    params_gradient: Function | None = None  # [∂Φ/∂params], if θ needs it
     # The pairs of values that meet in a term, at some field and params, if they are few and known.
     pairs: Callable[[np.ndarray, np.ndarray], np.ndarray | None] = lambda field, params: None
     solve: Solver = lambda field, params: np.empty(0)
@@ -39,6 +38,8 @@ class Likelihood:
     solve_coarse: Solver | None = None
     is_delayed: bool = False  # whether a cheap model is to screen the proposals
     jacobian: Callable[..., np.ndarray] | None = None  # of the outputs, with Φ's arguments
-    compiled: PotentialFn | None = None  # by Numba, with ∇Φ if the chain's kernel uses it
+    compiled: PotentialFn | None = (
+        None  # by Numba or on a tape, with ∇Φ if the chain's kernel uses it
+    )
     is_expensive: bool = False  # whether each evaluation runs a user's solver
     difference_step: float = 1e-6  # a relative step that suits the precision of Φ

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.problem.likelihood import Likelihood, OutOfSolves
 from pymc_pcn.problem.prior_modes import PriorModes
+from pymc_pcn.problem.taped import TapedModel
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.geometry import PotentialFn
@@ -30,14 +30,6 @@ class Context:
     log_prior: float = 0.0  # the terms that read θ but not the coefficients
 
 
-class Tilt(NamedTuple):
-    """A linear function of a context: ``g₀·offset + Σ gⱼ·Bξⱼ + params·(its params)``."""
-
-    coeffs: np.ndarray  # the rows ξⱼ
-    weights: np.ndarray  # the rows gⱼ
-    params: np.ndarray
-
-
 @dataclass(eq=False)
 class Posterior:
     likelihood: Likelihood
@@ -54,8 +46,8 @@ class Posterior:
     n_stored: int = 0  # the coefficients of a stored draw, if the chain moves only some
     # The coefficients whose prior has tails that no Gaussian covers, and the scale of each.
     heavy_tails: tuple[np.ndarray, np.ndarray] = (np.empty(0, int), np.empty(0))
-    # The gradient in θ of `log_prior` plus a tilt, if θ is to move along one.
-    hyper_gradient: Callable[[Context, Tilt], np.ndarray] | None = None
+    taped: TapedModel | None = None  # the same posterior, if θ is to move in compiled sweeps
+    is_compiled: bool = True  # false if the user wants the loops to run in Python
 
     def __post_init__(self) -> None:
         self._first_field_map, self._first_params = self.context.field_map, self.context.params

@@ -15,6 +15,7 @@ from pytensor.graph import Variable
 
 from pymc_pcn.reading.affine.cut import consecutive, flatten
 from pymc_pcn.symbolic.evaluator import Point
+from pymc_pcn.tapes.vector import Vector, scatter, total, unary, zeros
 
 
 class HyperSpace:
@@ -57,16 +58,18 @@ class HyperSpace:
         values = self._values(hyper)
         return float(sum((np.log(np.cosh(hyper[a])) + values[d]).sum() for a, d in self.rows))
 
-    def pull_back(self, hyper: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The gradient in θ of a log-density, from that in PyMC's values. In place."""
-        values = self._values(hyper)
+    def on_tape(self, hyper: Vector) -> tuple[Vector, Vector]:
+        """PyMC's values, and `log_jacobian`."""
+        parts, log_jacobian, is_same = [], zeros(1), np.ones(hyper.size, bool)
         for left, diagonal in self.rows:
-            angles, count = hyper[left], left.stop - left.start
-            gradient[diagonal] += gradient[left] @ values[left] + count
-            shares = np.sinh(angles) / (1 + np.sum(np.sinh(angles) ** 2))
-            along = gradient[left] * np.exp(values[diagonal]) - gradient[diagonal] * shares
-            gradient[left] = along * np.cosh(angles) + np.tanh(angles)
-        return gradient
+            own, rising = slice(diagonal, diagonal + 1), unary("exp", hyper[left])
+            ratios = (rising - 1 / rising) * 0.5
+            logs = hyper[own] - unary("log1p", total(ratios * ratios)) * 0.5
+            parts += [(ratios * unary("exp", logs), np.r_[left]), (logs, np.r_[own])]
+            log_jacobian += total(unary("log", (rising + 1 / rising) * 0.5) + logs)
+            is_same[left.start : own.stop] = False
+        same = np.flatnonzero(is_same)
+        return scatter(hyper.size, [(hyper[same], same), *parts]), log_jacobian
 
 
 def _rows(span: slice, packed_size: int) -> Iterator[tuple[slice, int]]:

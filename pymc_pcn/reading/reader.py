@@ -13,19 +13,18 @@ from pymc_pcn.engine.options import Options
 from pymc_pcn.moves.kernels.transition import Kernel
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.problem.taped import TapedModel
 from pymc_pcn.reading.affine.cut import Reading
 from pymc_pcn.reading.flat import stand_in_widths
 from pymc_pcn.reading.forward import Forward
-from pymc_pcn.reading.hyper_gradient import HyperGradient
 from pymc_pcn.reading.misfit import Misfit
 from pymc_pcn.reading.partition import Partition
 from pymc_pcn.reading.potential.functions import PotentialFunctions
 from pymc_pcn.reading.resolution import shortest_range
+from pymc_pcn.reading.taping import taped_model, taped_potential
 from pymc_pcn.reading.target import GraphContext, Target
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.symbolic.evaluator import Point, Solve
-
-FEW_HYPER = 9  # for more, paths along their gradient beat independent draws
 
 
 class NoGradient(ValueError):
@@ -63,17 +62,21 @@ class ModelReader:
                 "This step needs the gradient of the log-likelihood, and the model has none. Use "
                 "PCN_MV or PCN, give black_box a `vjp`, or pass finite_differences=8 to the step."
             )
-        # A reference that follows a moving basis is factored, and its loop runs in Python.
-        for_numba = not (target.field_inputs and options.fits_quadratic)
-        self.functions = PotentialFunctions(target.graph, with_gradient, for_numba, compile_kwargs)
-        self.misfit = Misfit(model, target.density.terms) if target.graph.calls_python else None
-        self.forward = Forward(model, split.forward) if split.forward else None
-        self.shortest_range = shortest_range(model, target.input_names)
-        self._hyper_gradient = self._for_paths(model) if options.fits_quadratic else None
         if options.fits_quadratic and options.reference is None and not target.field_inputs:
             own = zip(target.spans, target.gaussians, strict=True)
             target.compressible = [s for s, g in own if g.is_gaussian and not g.flat.size]
         self._first: GraphContext | None = None  # kept, since a compression is slow to find
+        # A reference that follows θ is factored, and then no loop takes Φ for a function pointer.
+        for_numba = not (options.fits_quadratic and (target.field_inputs or target.hyper_names))
+        is_plain = not (for_numba or target.graph.calls_python or target.graph.is_literal)
+        self._potential = taped_potential(target.graph, self._start()) if is_plain else None
+        self._taped: tuple[int | None, TapedModel | None] = None, None  # after the data's checksum
+        self.functions = PotentialFunctions(
+            target.graph, with_gradient, for_numba, self._potential, compile_kwargs
+        )
+        self.misfit = Misfit(model, target.density.terms) if target.graph.calls_python else None
+        self.forward = Forward(model, split.forward) if split.forward else None
+        self.shortest_range = shortest_range(model, target.input_names)
         # The coefficients of a KLPrior are its modes, unless hyperparameters make it a factor.
         self._unaligned = [
             span
@@ -81,14 +84,23 @@ class ModelReader:
             if target.field_inputs or target.data or not _is_kl_coefficients(model, rv)
         ]
 
-    def _for_paths(self, model: pm.Model) -> HyperGradient | None:
-        target, functions = self.target, self.functions
-        has_gradient = functions.likelihood.gradient is not None and not target.calls_solver
-        if target.hyper_space.of(self.point).size <= FEW_HYPER or not has_gradient:
+    def _start(self) -> GraphContext:
+        try:
+            start = {name: self.point[name] for name in self.target.input_names}
+            self._first = self.target.condition(start, self._first)
+        except Infeasible as error:
+            raise infeasible_start(error) from error
+        return self._first
+
+    def _on_tape(self, context: GraphContext) -> TapedModel | None:
+        target, checksum = self.target, self.target.data_checksum()
+        is_whole = context.field_map.n_modes == target.n_modes and context.field_map.size
+        suits = context.hyper.size and is_whole and self.functions.likelihood.gradient
+        if self._potential is None or not suits or target.calls_solver or self.reading:
             return None
-        if not target.potential_inputs.isdisjoint(target.hyper_names):
-            functions.add_params_gradient()
-        return HyperGradient(model, target, functions.uses_numba)
+        if self._taped[0] != checksum:
+            self._taped = checksum, taped_model(self.model, target, self._potential, context)
+        return self._taped[1]
 
     @property
     def is_resized(self) -> bool:
@@ -101,12 +113,7 @@ class ModelReader:
 
     def posterior(self) -> Posterior:
         """For one chain, with the data as they are now."""
-        target = self.target
-        try:
-            start = {name: self.point[name] for name in target.input_names}
-            self._first = context = target.condition(start, self._first)
-        except Infeasible as error:
-            raise infeasible_start(error) from error
+        target, context = self.target, self._start()
         return Posterior(
             self.functions.likelihood,
             context,
@@ -120,7 +127,8 @@ class ModelReader:
             params_move=bool(target.potential_inputs),
             is_conditional=bool(target.outside_names),
             heavy_tails=target.heavy_tails(context),
-            hyper_gradient=self._hyper_gradient,
+            taped=self._on_tape(context),
+            is_compiled=self.functions.uses_numba,
         )
 
 

@@ -16,12 +16,12 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_pcn.compat.tensors import CHOLESKY
 from pymc_pcn.gaussians.kinds import free_variable, recognise
 from pymc_pcn.gaussians.stand_in import StandIn
+from pymc_pcn.problem.taped import MAX_WALKED
 from pymc_pcn.reading.crossing import is_crossed
 from pymc_pcn.reading.forward import missing_responses
 from pymc_pcn.symbolic.traversal import calls_solver, nodes_of
 
-MAX_WALKED = 12  # a random walk in more hyperparameters does no better than leaving them to NUTS
-MAX_HYPER = 100  # nor do paths along their gradient in more than this
+MAX_HYPER = 100  # with more hyperparameters, paths do no better than NUTS
 MOST_SCALES = 4  # a longer vector that is crossed with an effect moves with it, as its slopes
 FIELD_RATIO = 4  # many Gaussian values count as scales only of at least this many times as many
 

@@ -148,6 +148,20 @@ class Target:
         graphs = stabilised_in_sums(graphs, coeffs)
         return graphs[: len(terms)], graphs[len(terms) :]
 
+    def coloured(self) -> list[Variable]:
+        """The block's values, as graphs of the coefficients."""
+        parts = zip(self.gaussians, self.cut.coeffs, self._whitening, strict=True)
+        return [gaussian.coloured(coeffs, *own) for gaussian, coeffs, (own, _) in parts]
+
+    def unpacked(self, stored: np.ndarray, point: Point) -> dict[str, np.ndarray]:
+        """Rows of the block's values and the hyperparameters', by name, and typed as in `point`."""
+        names = [*self.block_names, *self.hyper_names]
+        spans = consecutive([point[name].size for name in names])
+        return {
+            name: stored[:, span].reshape(len(stored), *point[name].shape).astype(point[name].dtype)
+            for name, span in zip(names, spans, strict=True)
+        }
+
     def bulk(self, names: Collection[str], context: GraphContext) -> np.ndarray:
         """The size of the chain's coefficients in a prior draw of the variables so named."""
         sizes = np.zeros(context.field_map.n_modes)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pymc_pcn.maps.field_map import FieldMap
-from pymc_pcn.references.geometry import Geometry, MatrixFree, PotentialFn
+from pymc_pcn.references.geometry import Geometry, PotentialFn
 
 # Where a kernel's gradient acts: nowhere, on the directions that the reference adapts, or on all.
 Scope = Literal["active", "all"] | None
@@ -37,7 +37,7 @@ class Coordinates:
         self._squares = self.sds**2 if self.sds.size else 1.0
 
     def geometry(self, params: np.ndarray, spectrum: np.ndarray) -> Geometry:
-        zeros, same = np.zeros(self.field_map.n_modes), MatrixFree(np.asarray, np.asarray)
+        zeros, same = np.zeros(self.field_map.n_modes), np.empty((0, 0))
         return Geometry(
             zeros, zeros, self.sds**2 - 1, same, np.ones(self.n_kicked), spectrum, params
         )

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import overload
 
 from pymc_pcn.numerics.compiling import NO_REFERENCE_COUNTS, vectorised
-from pymc_pcn.numerics.vectors import add_to, dot, fill
+from pymc_pcn.numerics.vectors import add_to, copy, dot, fill
 
 # Φ(field, params, byproducts). It fills `byproducts`: ∇Φ if the kernel uses it, and solver outputs.
 PotentialFn = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
@@ -19,7 +19,7 @@ class Geometry(NamedTuple):
     centre: np.ndarray  # the field at z = 0
     slope: np.ndarray  # the linear part of Ψ - Φ, an entry for each coordinate of z
     excess: np.ndarray  # the diagonal quadratic part of Ψ - Φ, on the leading coordinates
-    images: Any  # a row for each coordinate that the gradient acts on, or a MatrixFree
+    images: Any  # a row for each coordinate that the gradient acts on; none if z is the field
     scales: np.ndarray  # the field of coordinate k is scales[k] * images[k]
     spectrum: np.ndarray  # prior variances over the largest, for kernels that need them
     params: np.ndarray  # the potential's other inputs
@@ -42,6 +42,10 @@ def pull_and_push(
     images: Images, scales: np.ndarray, gradient: np.ndarray, force: np.ndarray, drift: np.ndarray
 ) -> None:
     """force += scales * (images @ gradient), and then drift = the field of force, if wanted."""
+    if not len(images):
+        force += gradient
+        drift[:] = force
+        return
     force += scales * (
         images.pull(gradient) if isinstance(images, MatrixFree) else images @ gradient
     )
@@ -65,6 +69,10 @@ def _pull_and_push(
     drift: np.ndarray,
 ) -> None:
     """Both products in one pass, four rows at a time: reading the matrix is most of their cost."""
+    if not len(images):
+        add_to(force, 1.0, gradient)
+        copy(drift, force)
+        return
     fill(drift, 0.0)
     in_fours = force.size // 4 * 4
     for k in range(0, in_fours, 4):

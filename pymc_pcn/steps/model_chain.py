@@ -93,13 +93,15 @@ class ModelChain:
         changed = {n for n in names if n not in known or not np.array_equal(point[n], known[n])}
         if not changed:
             return
+        if self.queue is not None and len(self.queue.records) > 1:  # the engine may be ahead
+            changed = set(names)
         # Copies, since a worker process overwrites the point that it hands over.
         values = {name: np.array(point[name]) if name in changed else known[name] for name in names}
         context, position = self._evaluate(values, changed, point)
         self.engine.posterior.context = context
         gradient = position.byproducts[: position.field.size * self.engine.kernel.uses_gradient]
         if self.values:
-            self.engine.state.position = position
+            self.engine.state.position, self.engine.state.hyper = position, None
         elif np.isfinite(gradient).all():
             self.engine.start(position, is_tuning, rng)
         else:
@@ -168,20 +170,32 @@ class ModelChain:
     def _advance(self, is_tuning: bool, rng: np.random.Generator) -> Queue:
         coeffs, stats = self.engine.advance(is_tuning, rng)
         hyper = {name: self.context.values[name] for name in self.target.hyper_names}
-        self.values |= hyper
         before, self.n_tuned = self.n_tuned, self.n_tuned + is_tuning * len(coeffs)
-        stats["n_evals"][0] += self.auditor.review(self.values, self.engine, before, self.n_tuned)
+        given = self.values | hyper, self.engine, before, self.n_tuned
+        stats["n_evals"][0] += self.auditor.review(*given)
         stats["n_misread"] = np.full(len(coeffs), self.n_misread)
+        if self.engine.stored is None:
+            values = self.target.colour(self.context.compression.expand(coeffs, rng), self.context)
+            values |= {name: value[None] for name, value in hyper.items()}
+        else:
+            values = self.target.unpacked(self.engine.stored, self.values)
         if self.reader.shortest_range is not None:
-            stats["range_in_edges"] = np.full(len(coeffs), self.reader.shortest_range(self.values))
-        block = self.target.colour(self.context.compression.expand(coeffs, rng), self.context)
+            rows = range(len(coeffs) if hyper else 1)
+            points = (self.values | {name: values[name][i, ...] for name in hyper} for i in rows)
+            stats["range_in_edges"] = np.resize(
+                [*map(self.reader.shortest_range, points)], len(coeffs)
+            )
         if self.reader.misfit is not None:
-            point = {**self.reader.point, **self.values, **{n: x[0, ...] for n, x in block.items()}}
+            point = {
+                **self.reader.point,
+                **self.values,
+                **{n: x[0, ...] for n, x in values.items()},
+            }
             found = self.reader.misfit(
                 point, self.reader.solves(self.engine.state.position, self.context)
             )
             stats |= {name: np.array([x]) for name, x in zip(MISFIT_STATS, found, strict=True)}
-        return Queue(block | {name: value[None] for name, value in hyper.items()}, stats)
+        return Queue(values, stats)
 
     def _take(self, point: Point) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The next draw in the queue, and its stats."""
@@ -190,7 +204,7 @@ class ModelChain:
         row, queue.taken = queue.taken, queue.taken + 1
         for name, rows in queue.values.items():
             point[name] = rows[row, ...].copy()
-        self.values |= {name: queue.values[name][row, ...] for name in self.target.block_names}
+        self.values |= {name: rows[row, ...] for name, rows in queue.values.items()}
         return point, queue.records[row]
 
     def reference(self) -> Reference:

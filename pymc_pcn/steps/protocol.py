@@ -14,6 +14,7 @@ from pymc_pcn.engine.chain import MISMATCH_STATS
 from pymc_pcn.engine.forecast import forecast
 from pymc_pcn.engine.options import Options
 from pymc_pcn.moves.kernels.loop import compiled_loop
+from pymc_pcn.moves.kernels.sweep_loop import sweep_of
 from pymc_pcn.moves.kernels.transition import Kernel
 from pymc_pcn.numerics.threads import BLAS
 from pymc_pcn.problem.likelihood import Infeasible
@@ -87,6 +88,8 @@ class FunctionSpaceStep(StepBase):
         # Now, so that errors are prompt and forked workers inherit the compiled code.
         self._announce(chain := self._new_chain())
         further = dict(SOLVER_STATS) if chain.engine.posterior.is_expensive else {}
+        if split.moved[1]:
+            further |= {"n_hyper": (np.int64, []), "path_share": (np.float64, [])}
         if chain.reader.shortest_range is not None:
             further["range_in_edges"] = np.float64, []
         stats = self.stats_dtypes_shapes = self.stats_dtypes_shapes | further
@@ -113,14 +116,17 @@ class FunctionSpaceStep(StepBase):
             names = [rv.name for rv in split.forward]
             _log.info("%s: nothing reads %s, so they are drawn after each draw", name, names)
         if split.moved[1]:
-            has_paths = engine.posterior.hyper_gradient is not None
-            way = "paths along their gradient" if has_paths else "independent draws and a walk"
+            way = "independent draws and a walk"
+            if engine.posterior.taped:
+                way += ", or by joint paths if tuning finds those better"
             names = [rv.name for rv in split.moved[1]]
-            _log.info("%s: %s move by %s, in turn with the block", name, names, way)
+            _log.info("%s: %s move in turn with the block, by %s", name, names, way)
         if engine.posterior.is_expensive:
             _log.info("%s: %s", name, forecast(engine))
         compiled = engine.posterior.likelihood.compiled
-        if hasattr(compiled, "py_func"):
+        if engine.posterior.taped and engine.posterior.is_compiled:
+            sweep_of(self.kernel.propose, is_compiled=True)
+        elif hasattr(compiled, "py_func"):
             compiled_loop(self.kernel.propose)
         elif not (compiled or engine.posterior.is_expensive or self._compile_kwargs):
             _log.info("%s: Numba cannot compile this model, so the loop runs in Python", name)

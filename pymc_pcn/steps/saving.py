@@ -103,7 +103,9 @@ def _adopt(chain: ModelChain, state: ChainState, saved: dict[str, Any]) -> None:
     )
     fits = fits and set(saved["values"]) == set(target.input_names)
     if fits and saved["data_checksum"] == chain.checksum:
-        posterior.context = target.condition(saved["values"], chain.context)
+        values = saved["values"]
+        values = values if state.hyper is None else target.hyper_space.put(values, state.hyper)
+        posterior.context = target.condition(values, chain.context)
         field, offset = posterior.field_map(old.coeffs), posterior.field_map.offset
         is_near = partial(np.allclose, rtol=0, atol=1e-4 * np.abs(old.field).max(initial=0))
         if is_near(field, old.field):

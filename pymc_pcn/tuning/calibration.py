@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_pcn.moves.proposals.hyper_path import HyperPath
+from pymc_pcn.moves.proposals.hyper_path import JointPath
 from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal
 from pymc_pcn.tuning.learner import Fit
 from pymc_pcn.tuning.step_size import StepSize
@@ -17,5 +17,5 @@ class Calibration:
     hyper: HyperProposal | None
     fit: Fit = field(default_factory=Fit)
     needs_whole_gradient: bool = False
-    path: HyperPath | None = None  # which takes the place of `hyper`
+    joint: JointPath | None = None
     is_loose: np.ndarray | None = None  # for each heavy-tailed coefficient; None if not known

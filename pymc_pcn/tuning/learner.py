@@ -76,7 +76,7 @@ class Window:
 def scores(posterior: Posterior, draws: Draws) -> np.ndarray:
     """Minus the gradient of the log-posterior in the coefficients, at each draw."""
     gradients = draws.byproducts[:, : draws.fields.shape[1]]
-    if not posterior.with_gradient:
+    if not (posterior.with_gradient and gradients.size):
         gradients = np.array([posterior.gradient(field)[1] for field in draws.fields])
     gradients = np.nan_to_num(gradients, nan=0.0, posinf=0.0, neginf=0.0)
     return draws.coeffs + posterior.field_map.adjoint(gradients)

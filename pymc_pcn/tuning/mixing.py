@@ -10,6 +10,9 @@ from pymc_pcn.tuning.rows import Rows
 
 N_PROBES = 48
 MAX_ROWS = 1024
+# In operations: a draw's share of reading, tuning and recording, and the most that it may take.
+DRAW_OVERHEAD, MOST_PER_DRAW = 6e7, 6e8
+MOST_SUBSTEPS = 64
 
 
 @cache
@@ -74,3 +77,13 @@ def choose_substeps(
     """Autocorrelation falls geometrically with substeps: aim at the target, a bit at a time."""
     factor = np.log(target) / np.log(np.clip(correlation, 0.03, 0.99))
     return int(np.clip(np.round(substeps * min(factor, 4)), *limits))
+
+
+def cheapest_substeps(substeps: int, correlation: float, cost: float) -> int:
+    """Those with the most ESS for the work of a whole call, where each has this `cost`."""
+    counts = np.arange(
+        1, np.clip(MOST_PER_DRAW / cost, 1 + (cost < 2 * MOST_PER_DRAW), MOST_SUBSTEPS) + 0.5
+    )
+    lagged = np.clip(correlation, 0.03, 0.98) ** (counts / substeps)
+    merits = (1 - lagged) / (1 + lagged) / (counts * cost + DRAW_OVERHEAD)
+    return int(counts[merits.argmax()])

@@ -10,19 +10,20 @@ from pymc_pcn.moves.hyper import HyperReport
 from pymc_pcn.moves.interface import Report
 from pymc_pcn.moves.kernels.loop import Draws
 from pymc_pcn.moves.kernels.transition import contraction
-from pymc_pcn.moves.proposals.hyper_path import CheapForce, HyperPath
-from pymc_pcn.moves.proposals.marginal_force import MarginalForce
+from pymc_pcn.moves.proposals.hyper_path import JointPath
+from pymc_pcn.moves.taped_sweep import Costs
 from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.problem.taped import MAX_WALKED
 from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tuning.calibration import Calibration
 from pymc_pcn.tuning.field.windowed import WindowedLearner, restated_in_field
 from pymc_pcn.tuning.hyper.marginal_mode import find_marginal_mode
-from pymc_pcn.tuning.hyper.path_learner import PathLearner, paths_per_draw
+from pymc_pcn.tuning.hyper.path_learner import WON_SHARE, PathLearner
 from pymc_pcn.tuning.hyper.proposal_learner import HyperLearner, gaussian_proposal
 from pymc_pcn.tuning.learner import Learner, Plan, Window
 from pymc_pcn.tuning.loose import Spread
-from pymc_pcn.tuning.mixing import Mixing, choose_substeps
+from pymc_pcn.tuning.mixing import Mixing, cheapest_substeps, choose_substeps
 from pymc_pcn.tuning.solver.cheap_learner import CheapLearner
 from pymc_pcn.tuning.solver.contest import Contest
 from pymc_pcn.tuning.step_size import StepSize
@@ -40,6 +41,7 @@ TARGET = 0.2
 TARGET_WITH_SOLVER = 0.4  # here under a tenth is wasted, of solves that are all of the cost
 TARGET_WITH_HYPER = 0.3  # whose moves are too costly to waste as many
 TARGET_IN_TUNING = 0.65  # with them: enough to learn from, and cheaper than the draws
+TUNING_THRIFT = 4  # on a tape, a substep of tuning counts as so many: enough to learn from
 RENEWALS = 4  # of the block in one draw, past which more cannot help
 POOR_BETA = 0.15  # a fitted reference that needs smaller steps is tried against a diagonal one
 CONTESTED_BETA = 0.4  # or, beside a solver, against the prior
@@ -77,7 +79,8 @@ class Tuner:
     uses_fallback: bool = False
     incumbent: Incumbent | None = None
     has_had_trial: bool = False
-    paths: PathLearner | None = None
+    joint: PathLearner = field(default_factory=PathLearner)
+    costs: tuple[float, float] | None = None  # of the latest sweeps, if they were on a tape
     contest: Contest | None = None
     cheap: CheapLearner | None = None
     n_solves: int = 0
@@ -108,12 +111,6 @@ class Tuner:
             self.contest.step_size if self.contest and self._is_rivals_turn() else tuned.step_size
         )
 
-    def trial_kicks(self, tuned: Calibration, rng: np.random.Generator) -> int | None:
-        """For the next path of θ, if there is one."""
-        if self.paths and tuned.path and tuned.fit.quadratic:
-            return self.paths.trial(tuned.path, rng)
-        return None
-
     def steer_field(self, tuned: Calibration, draws: Draws, plan: Plan) -> None:
         """By transitions of the step's own kernel."""
         if plan.target_accept:
@@ -132,11 +129,9 @@ class Tuner:
                 tuned.fit.cheap.steer(report.trials)
 
     def _steer_hyper(self, tuned: Calibration, report: HyperReport) -> None:
-        if report.force is None and tuned.hyper is not None:
-            tuned.hyper = self.hyper.steer(tuned.hyper, report.acceptance, report.is_independent)
-        elif self.paths is not None and tuned.path is not None:
-            tuned.path = self.paths.observe(tuned.path, report)
-        self.hyper.record(report.start, report.visit.hyper, report.gain)
+        assert tuned.hyper is not None
+        tuned.hyper = self.hyper.observe(tuned.hyper, report)
+        tuned.joint = self.joint.observe(tuned.joint, report)
 
     def observe(self, draws: Draws, window: Window) -> None:
         (start, end), count = window_around(self.n_draws), len(draws.coeffs)
@@ -185,7 +180,7 @@ class Tuner:
         elif self._active.refits:
             tuned.step_size.reopen()
         if tuned.hyper is not None:
-            self._refit_hyper(tuned, window)
+            self._refit_hyper(tuned, plan, is_final=not window.may_restart)
             if fit.reference is not None:
                 with survived("a reference that follows the hyperparameters"):
                     fit.quadratic = restated_in_field(fit.reference, window.posterior.field_map)
@@ -205,23 +200,27 @@ class Tuner:
         is_enough = self.mixing.n_draws >= min(100, max(self.n_draws // 2, 20))
         if is_enough and not self._judge_trial(tuned):
             self._tune_to_mixing(tuned, posterior, plan, is_final=True)
-        if is_enough and tuned.hyper is not None:
-            self._refit_hyper(tuned, window)
+        if is_enough:
+            self._refit_hyper(tuned, plan, is_final=True)
 
     def _judge_spread(self, tuned: Calibration) -> None:
         if (is_loose := self.spread.is_loose()) is not None:
             tuned.is_loose, self.spread = is_loose, Spread()
 
     @survived("a new proposal for the hyperparameters")
-    def _refit_hyper(self, tuned: Calibration, window: Window) -> None:
-        if tuned.path and self.paths:
-            if tuned.fit.quadratic and len(self.hyper.moves):
-                posterior, coeffs = window.posterior, window.position.coeffs
-                force = MarginalForce(tuned.fit.quadratic, posterior, posterior.context, coeffs)
-                tuned.path = self.paths.refit(tuned.path, self.hyper.states(), force, window.rng)
-            self.hyper.moves.keep_last(len(self.hyper.moves) * 4 // 5)
-        elif tuned.hyper:
-            tuned.hyper = self.hyper.refit(tuned.hyper)
+    def _refit_hyper(self, tuned: Calibration, plan: Plan, is_final: bool) -> None:
+        if tuned.hyper is None:
+            return
+        correlation = self.hyper.correlation(self.mixing.n_draws, tuned.substeps)
+        tuned.hyper = self.hyper.refit(tuned.hyper)
+        if self.costs is None:
+            return
+        costs, variances = Costs(*self.costs), np.sum(tuned.hyper.factor**2, axis=1)
+        tuned.joint, speedup = self.joint.choose(tuned.joint, variances, costs, is_final)
+        if plan.substeps_range and self.mixing.n_draws >= 20 and (is_final or self.n_draws > 25):
+            rate = max(np.clip(correlation, 0.03, 0.98) ** speedup, self.mixing.slow_correlation())
+            cost = costs.mean(tuned.joint) * (1 if is_final else TUNING_THRIFT)
+            tuned.substeps = cheapest_substeps(tuned.substeps, rate, cost)
 
     def _search_hyper(self, tuned: Calibration, window: Window, mode: np.ndarray) -> np.ndarray:
         """After the first fit, take θ to its mode too. Returns that of the coefficients there."""
@@ -251,9 +250,9 @@ class Tuner:
         proposal = gaussian_proposal(posterior.context.hyper, covariance, 0.6)
         self.hyper = HyperLearner()
         tuned.hyper = self.hyper.restart(proposal)
-        if posterior.hyper_gradient:
-            force = CheapForce.gaussian(posterior.context.hyper, np.sqrt(np.diag(covariance)))
-            tuned.path, self.paths = HyperPath(force, np.diag(force.sds)), PathLearner()
+        self.joint = PathLearner()
+        if posterior.taped and proposal.mean.size > MAX_WALKED:
+            tuned.joint = JointPath(WON_SHARE)
 
     @survived("a new number of substeps")
     def _tune_to_mixing(
@@ -266,7 +265,7 @@ class Tuner:
         if plan.uses_path and not is_final and substeps == 1:
             correlation = mixing.typical_correlation()
             tuned.step_size.update_path(correlation, acceptance, tuned.hyper is not None)
-        if plan.substeps_range is None:
+        if plan.substeps_range is None or self.costs is not None:
             return
         (least, most), correlation = plan.substeps_range, mixing.slow_correlation()
         if posterior.is_conditional:
@@ -278,12 +277,6 @@ class Tuner:
             made = mixing.n_transitions / mixing.n_draws
             tuned.substeps = choose_substeps(made, correlation, target, (least, most))
             return
-        if tuned.path is not None:
-            most = max(2 * most // (2 + tuned.path.n_kicks), 2)
-            if is_final:
-                wanted = paths_per_draw(self.hyper.states(), TARGET_WITH_HYPER)
-                tuned.substeps = min(wanted, most)
-                return
         correlation = max(correlation, self.hyper.correlation(mixing.n_draws, substeps))
         if is_final or self._active.needs_draws:
             target = TARGET_WITH_HYPER

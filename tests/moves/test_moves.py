@@ -9,20 +9,24 @@ import numpy as np
 import pytest
 
 from pymc_pcn.maps.field_map import FieldMap
-from pymc_pcn.moves import delayed, field, hyper, sweep, tail_jump
+from pymc_pcn.moves import delayed, field, hyper, sweep, tail_jump, taped_sweep
 from pymc_pcn.moves.interface import Parameters, State
-from pymc_pcn.moves.kernels import crank_nicolson, delayed_acceptance, hamiltonian
+from pymc_pcn.moves.kernels import crank_nicolson, delayed_acceptance, elliptical_slice, hamiltonian
 from pymc_pcn.moves.proposals import hyper_proposal
-from pymc_pcn.moves.proposals.hyper_path import CheapForce, HyperPath
+from pymc_pcn.moves.proposals.cauchy import jump
+from pymc_pcn.moves.proposals.hyper_path import JointPath
 from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal
 from pymc_pcn.moves.proposals.screen import Screen
 from pymc_pcn.moves.proposals.stride import Stride
 from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.problem.taped import TapedModel
+from pymc_pcn.references import taped_measures
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.quadratic import Probe, Quadratic
+from pymc_pcn.tapes.vector import Level, leaf, total, unary, zeros
 from tests.one_step import assert_invariant, exact_draws
 from tests.plain import BASIS, OFFSET, dense_map, suited
 
@@ -31,7 +35,7 @@ MAP = dense_map(BASIS, OFFSET)
 
 
 def solve(field):
-    return field + 0.3 * field**2
+    return field + 0.3 * field * field
 
 
 def potential(outputs, precision):
@@ -56,9 +60,18 @@ def condition(theta, previous=None, first=MAP):
     return Context(field_map, np.exp(theta[1:]), theta, -theta @ theta / SD**2 / 2)
 
 
-def hyper_gradient(context, tilt):
-    tilted = np.vdot(tilt.weights, context.field_map.apply(tilt.coeffs))
-    return np.r_[tilted, tilt.params * context.params] - context.hyper / SD**2
+def on_tape(n_copies=1):
+    """With many copies, the first coefficient reaches the field through a wide sum."""
+    theta, coeffs = leaf(2, Level.HYPER), leaf(2, Level.FIELD)
+    first = total(coeffs[np.zeros(n_copies, int)]) / n_copies
+    field = unary("exp", theta[:1]) * (first * BASIS[:, 0] + coeffs[1:] * BASIS[:, 1]) + OFFSET
+
+    def taped_potential(u):
+        errors = solve(u) - Y
+        return unary("exp", theta[1:]) * total(errors * errors) * 0.5
+
+    given = coeffs, [slice(0, 2)], field, total(theta * theta) / (-2 * SD**2), taped_potential
+    return TapedModel(theta, leaf(0, Level.OUTSIDE), *given, zeros(0))
 
 
 def posterior(has_solver, with_gradient=False, first=MAP):
@@ -78,13 +91,10 @@ def posterior(has_solver, with_gradient=False, first=MAP):
         )
     else:
         likelihood = Likelihood(gradient, gradient)
-        likelihood.params_gradient = lambda u, p, outputs: [np.array([potential(solve(u), 1.0)])]
     at = partial(condition, first=first)
     given = likelihood, at(np.array([2.0, 2.0])), at, True
     heavy = np.arange(2), np.array([0.5, 2.0])
-    return Posterior(
-        *given, with_gradient=with_gradient, heavy_tails=heavy, hyper_gradient=hyper_gradient
-    )
+    return Posterior(*given, with_gradient=with_gradient, heavy_tails=heavy)
 
 
 def affine(slope, shift):
@@ -103,6 +113,35 @@ def coupled(quadratic, smooth):
     return replace(quadratic, probe=probe).with_entries(coupling, entries)
 
 
+def taped(base, n_copies=1, **changes):
+    routines = on_tape(n_copies).routines(base.quadratic)
+    assert routines.z.size == 2 + (n_copies > 1)
+    return replace(base, routines=routines, **changes)
+
+
+def taped_settings(plain, tries):
+    """Each reference with each move of θ, and the other kernels and the jumps with one of them."""
+    dense, walk = plain["dense_cholesky-walk"], plain["dense_cholesky-walk"].hyper
+    low_rank = replace(dense.quadratic, root=np.array([[1.3, 0.2, -0.5], [0.1, 0.9, 1.0]]))
+    bases = {
+        "cholesky": (dense, 1),
+        "constrained": (dense, 20),
+        "coupled": (plain["dense_cholesky-coupled-walk"], 1),
+        "low-rank": (replace(dense, quadratic=low_rank), 1),
+    }
+    moves = {"walk": {}, "tries": {"hyper": tries}, "path": {"joint": JointPath(1.0, 0.7, 1.2)}}
+    found = {
+        f"taped-{name}-{label}": taped(*base, **changes)
+        for name, base in bases.items()
+        for label, changes in moves.items()
+    }
+    found["taped-jumps"] = taped(dense, 20, loose=np.arange(2), hyper=walk)
+    for kernel in (crank_nicolson, elliptical_slice):
+        own = replace(dense, kernel=kernel.KERNEL, posterior=posterior(False), length=2)
+        found[f"taped-{kernel.__name__.rpartition('.')[2]}"] = taped(own, joint=JointPath(0.5))
+    return found
+
+
 def every_setting():
     rng, centre, found = np.random.default_rng(0), np.array([1.0, 0.6, -0.4]), {}
     walk = HyperProposal(np.full(2, 0.2), 0.4 * np.eye(2), 0.3)
@@ -112,8 +151,6 @@ def every_setting():
         "independent": {"hyper": replace(walk, independent_share=1.0)},
         "tries": {"hyper": replace(walk, independent_share=1.0, correction=correction)},
     }
-    path = HyperPath(CheapForce.gaussian(np.full(2, 0.3), np.full(2, 0.7)), 0.4 * np.eye(2))
-    proposals |= {f"path-{n}": {"hyper": walk, "path": path, "n_kicks": n} for n in (0, 2)}
     for name, kind in kinds().items():
         smooth = posterior(False, True, suited(kind, MAP))
         probe = smooth.measure(centre, Probe(np.full(3, 0.3)), condition(np.zeros(2)))
@@ -123,13 +160,12 @@ def every_setting():
         )
         found[name] = base
         for label, changes in proposals.items():
-            if name == "dense_cholesky" or label in ("walk", "path-2"):
+            if name == "dense_cholesky" or label == "walk":
                 found[f"{name}-{label}"] = replace(base, **changes)
         if kind.keeps_diagonal:
             found[f"{name}-coupled"] = own = replace(base, quadratic=coupled(quadratic, smooth))
             found[f"{name}-coupled-walk"] = replace(own, hyper=walk)
-    found["coupled-path-2"] = replace(own, **proposals["path-2"])
-    found["path-not-carried"] = replace(base, **proposals["path-2"], carries=False)
+    found |= taped_settings(found, proposals["tries"]["hyper"])
     found["jumps"] = replace(base, loose=np.arange(2))
 
     quadratic = replace(quadratic, probe=None, factorisation="eigen")
@@ -148,11 +184,11 @@ CASES = [
         module,
         parameters,
         id=f"{module.__name__.rpartition('.')[2]}-{name}",
-        marks=[pytest.mark.costly] * ("path-2" in name),
+        marks=[pytest.mark.costly] * ("taped" in name and "coupled" not in name),
     )
     for module in sweep.every_move()
     for name, parameters in SETTINGS.items()
-    if module.applies(parameters) and (module.STAGE != "field" or parameters.hyper is None)
+    if module.applies(parameters) and (module is not field or parameters.hyper is None)
 ]
 
 
@@ -212,7 +248,7 @@ def test_it_is_a_function_of_its_arguments(module, parameters):
         parameters,
         parameters.stride,
         parameters.hyper,
-        parameters.path,
+        parameters.joint,
         parameters.screen,
     ):
         with pytest.raises((FrozenInstanceError, AttributeError)):
@@ -230,9 +266,8 @@ def forgetting(function, part):
     [
         (hyper, "sparse_cholesky-walk", hyper, "transport", forgetting(hyper.transport, 1)),
         (hyper, "dense_cholesky-tries", HyperProposal, "draw", forgetting(HyperProposal.draw, 1)),
-        (hyper, "eigen-path-2", HyperPath, "follow", forgetting(HyperPath.follow, 1)),
         (hyper, "dropped-walk", hyper, "_probability", lambda x: np.exp(min(x / 2, 0))),
-        (tail_jump, "jumps", tail_jump, "_jump", forgetting(tail_jump._jump, 1)),
+        (tail_jump, "jumps", tail_jump, "jump", lambda *given: 0 * jump(*given)),
         (delayed, "emulator", delayed_acceptance, "log_ratio", lambda *_: 0.0),
         (delayed, "coarse", delayed_acceptance, "log_ratio", lambda *_: 0.0),
     ],
@@ -242,6 +277,26 @@ def test_a_wrong_move_fails(module, setting, owner, name, wrong, monkeypatch):
     monkeypatch.setattr(owner, name, wrong)
     with pytest.raises(AssertionError, match="errors off"):
         assert_keeps_the_posterior(module, SETTINGS[setting])
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("joint", [None, JointPath(1.0, 0.7, 1.2)], ids=["walk", "path"])
+def test_a_sweep_without_the_references_determinant_fails(joint, monkeypatch):
+    monkeypatch.setattr(taped_measures, "_spoilt_by", lambda x, value: zeros(1))
+    with pytest.raises(AssertionError, match="errors off"):
+        assert_keeps_the_posterior(taped_sweep, taped(SETTINGS["dense_cholesky-walk"], joint=joint))
+
+
+@pytest.mark.parametrize("name", ["taped-coupled-path", "taped-constrained-tries", "taped-jumps"])
+def test_python_runs_the_compiled_sweep_with_the_same_draws(name, monkeypatch):
+    parameters, found = replace(SETTINGS[name], n_draws=20, substeps=2), []
+    for is_compiled in (True, False):
+        monkeypatch.setattr(parameters.posterior, "is_compiled", is_compiled)
+        state = state_at(starts()[0], parameters)
+        report = taped_sweep.move(state, parameters, np.random.default_rng(0))[1]
+        found.append(np.c_[report.draws.coeffs, report.draws.n_evals])
+    assert np.unique(found[0][:, 0]).size > 15
+    np.testing.assert_allclose(*found, rtol=1e-9)
 
 
 @pytest.mark.costly

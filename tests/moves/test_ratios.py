@@ -7,12 +7,11 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from pymc_pcn.moves.kernels import crank_nicolson, hamiltonian, langevin, marginal, widened
-from pymc_pcn.moves.kernels.loop import first_states
 from pymc_pcn.moves.kernels.transition import Move
 from pymc_pcn.moves.proposals.transport import transport
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.eigen import Reference
-from tests.plain import dense_map
+from tests.plain import dense_map, first_states
 
 N_MODES, SIZE = 5, 7
 SHAPES = ["prior", "diagonal", "low_rank", "full_rank"]

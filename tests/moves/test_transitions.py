@@ -21,6 +21,7 @@ from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
 from tests import plain
 from tests.one_step import assert_invariant, exact_draws
+from tests.plain import first_states
 
 KERNELS = {
     module.__name__.rpartition(".")[2]: getattr(module, "KERNEL", None) or Kernel(module.propose)
@@ -128,7 +129,7 @@ class Transition:
     def proposal(self, coeffs, noise, uniforms):
         """Its end, and the log ratio that the kernel gives."""
         coordinates, geometry = self.coordinates, self.geometry
-        here, there = loop.first_states(coordinates, geometry, self.position(coeffs))
+        here, there = first_states(coordinates, geometry, self.position(coeffs))
         lifted = coordinates.lift(noise[None], np.array([self.width]))[0]
         move = Move(lifted, uniforms, 0.6, self.n_kicks, self.width)
         log_ratio = self.kernel.propose(here, there, move, geometry, coordinates.potential(phi))

@@ -108,3 +108,25 @@ def test_what_joins_the_block():
         pilot = pcn.PCN_MV(reference=pcn.Reference(np.zeros(1), np.ones(1)), **PYTHON_ROUTE)
     assert blocks == [["f_rotated_", "b", "a"], ["b", "a"], ["a"]]
     assert pilot.settings["hyper"] == ["ell", "b"]
+
+
+def test_a_joint_student_t_joins_the_block():
+    scale, y = np.array([[1.0, 0.6], [0.6, 2.0]]), np.array([[2.5, -1.0], [0.2, 0.4]])
+    with pm.Model() as model:
+        s = pm.LogNormal("s", 0, 0.3)
+        pm.Normal(
+            "y", pm.MvStudentT("f", nu=4, mu=[0.5, 0], scale=s * scale, shape=(2, 2)), observed=y
+        )
+        step = pcn.auto()
+    assert step.settings["hyper"] == ["s"]
+    f, logs = np.mgrid[-7:9:161j, -7:9:161j].reshape(2, -1).T, np.linspace(-1.5, 1.5, 31)
+    priors = np.array(
+        [stats.multivariate_t.logpdf(f, [0.5, 0], np.exp(x) * scale, 4) for x in logs]
+    )
+    terms = np.exp([priors - ((f - row) ** 2).sum(axis=1) / 2 for row in y])
+    marginal = terms.sum(axis=2).prod(axis=0) * stats.norm.pdf(logs, 0, 0.3)
+    weights = np.log(marginal @ (terms / terms.sum(axis=2, keepdims=True)))
+    moments = np.concatenate([harness.weighted_moments(f, own) for own in weights], axis=1)
+    truth = {"f": moments, "s": harness.weighted_moments(np.exp(logs)[:, None], np.log(marginal))}
+    check(Case(model, truth), lambda: step)
+    assert step._live_chain().reader.reading == 0

@@ -1,4 +1,4 @@
-"""Many hyperparameters move along paths, which are exact whatever their forces."""
+"""Many hyperparameters move along paths, together with the field."""
 
 import pickle
 from functools import partial
@@ -7,12 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import signal, special, stats
+from scipy import special, stats
 
 import pymc_pcn as pcn
-from pymc_pcn.moves.proposals import marginal_force
+from pymc_pcn.moves.proposals.hyper_path import JointPath
+from pymc_pcn.moves.taped_sweep import Costs
 from pymc_pcn.references.low_rank_cholesky import LowRankCholesky
-from pymc_pcn.tuning.hyper.path_learner import PathLearner, paths_per_draw
+from pymc_pcn.tuning.hyper.path_learner import PathLearner
 from tests import harness
 from tests.harness import PYTHON_ROUTE, Case, check, sample
 from tests.reading.test_hyper_space import correlated_effects
@@ -37,7 +38,6 @@ def scales():
 
 
 def noises():
-    """The force on these reads the chain's coefficients."""
     y = np.log1p(COUNTS) - 1
     with pm.Model() as model:
         noise = pm.LogNormal("noise", -0.5, 0.4, shape=14)
@@ -51,7 +51,8 @@ def noises():
 
 @pytest.fixture
 def paths_for_a_few(monkeypatch):
-    monkeypatch.setattr("pymc_pcn.reading.reader.FEW_HYPER", 2)
+    monkeypatch.setattr("pymc_pcn.tuning.tuner.MAX_WALKED", 2)
+    monkeypatch.setattr("pymc_pcn.tuning.hyper.path_learner.PATH_MARGIN", 1e9)
 
 
 def tuned_of(step):
@@ -62,19 +63,12 @@ def tuned_of(step):
     ("make_case", "kind"),
     [(scales, pcn.InfHMC), pytest.param(noises, pcn.PCN_MV, marks=pytest.mark.slow)],
 )
-def test_paths_pass_the_harness(make_case, kind):
+def test_paths_pass_the_harness(make_case, kind, paths_for_a_few):
     case = make_case()
     step = kind(model=case.model, substeps=1)
     idata = check(case, lambda: step, draws=2500, tune=210, least_ess=100)
-    assert tuned_of(step).path is not None and len(step.vars) == 2
+    assert tuned_of(step).joint is not None and len(step.vars) == 2
     assert idata.sample_stats["hyper_acceptance_rate"].mean() > 0.4
-
-
-@pytest.mark.slow
-def test_kicks_make_up_for_a_poor_cheap_force(monkeypatch):
-    monkeypatch.setattr(PathLearner, "refit", lambda self, path, *_: path)
-    monkeypatch.setattr(PathLearner, "steer", lambda self, path, *_: path)
-    check(noises(), STEP, draws=2500, tune=60, least_ess=100)
 
 
 @pytest.mark.slow
@@ -92,27 +86,27 @@ def test_a_change_point_has_a_force_that_is_nan_or_misses_its_jumps():
 
 
 @pytest.mark.slow
-def test_paths_move_an_lkj_factor_in_its_own_coordinates():
+def test_paths_move_an_lkj_factor_in_its_own_coordinates(paths_for_a_few):
     case = scales()
     with case.model:
         case.truth |= correlated_effects("pair").truth
     step = STEP(model=case.model)
     check(case, lambda: step, draws=2500, tune=210, least_ess=100)
-    assert tuned_of(step).path.factor.shape == (17, 17)
+    assert tuned_of(step).joint and tuned_of(step).hyper.mean.size == 17
 
 
 @pytest.mark.slow
-def test_paths_beside_a_low_rank_reference(monkeypatch):
+def test_paths_beside_a_low_rank_reference(monkeypatch, paths_for_a_few):
     monkeypatch.setattr(
         "pymc_pcn.tuning.field.curvature.cheapest", lambda *_: (LowRankCholesky.name, 0)
     )
     step = STEP(model=(case := scales()).model)
     check(case, lambda: step, draws=2500, tune=210, least_ess=100)
-    assert tuned_of(step).path and type(step._live_chain().engine.reference()) is LowRankCholesky
+    assert tuned_of(step).joint and type(step._live_chain().engine.reference()) is LowRankCholesky
 
 
 @pytest.mark.slow
-def test_paths_beside_a_switch_that_another_step_moves():
+def test_paths_beside_a_switch_that_another_step_moves(paths_for_a_few):
     y, logs = np.log1p(COUNTS) - 1, np.linspace(-3.5, 2.5, 601)
     with pm.Model() as model:
         s, is_wide = pm.LogNormal("s", -0.5, 0.4, shape=14), pm.Bernoulli("is_wide", 0.5)
@@ -128,68 +122,11 @@ def test_paths_beside_a_switch_that_another_step_moves():
     chance = special.softmax(totals.sum(axis=0).ravel())[1]
     truth = {"s": np.squeeze(moments).T, "is_wide": (chance, chance * (1 - chance))}
     check(Case(model, truth), lambda: step, draws=2500, tune=210, least_ess=100)
-    assert tuned_of(step).path is not None and len(step.vars) == 2
-
-
-def relevance():
-    kernel = pm.HalfNormal("eta") ** 2 * pm.gp.cov.Matern52(7, pm.LogNormal("ell", 1, shape=7))
-    return pm.gp.Latent(cov_func=kernel).prior("f", X) + pm.Exponential("level", 1)
-
-
-def correlated():
-    chol, *_ = pm.LKJCholeskyCov("chol", n=4, eta=2, sd_dist=pm.Exponential.dist(1, shape=4))
-    left, right = chol @ pm.Normal("a", shape=(4, 3)), pm.Normal("b", shape=(3, 4)) @ chol.T
-    return (left.T + right).ravel()
-
-
-def shared():
-    """Scales before and after the modes mix, on a field that is read twice."""
-    f = X @ (pm.Normal("z", 1, shape=7) / pm.Gamma("inner", 3, shape=7, beta=3))
-    loadings = pm.LogNormal("outer", 0, 0.3, shape=(2, 1))
-    return (loadings * f[:6]).ravel() - f[::-1].cumsum() * pm.HalfNormal("s")
-
-
-def series():
-    """A sparse solve has no gradient in its parameters."""
-    rho, s = pm.Uniform("rho", -1, 1, shape=(4, 1)), pm.HalfNormal("s", shape=4)
-    return pm.AR("f", rho, s, init_dist=pm.Normal.dist(), shape=(4, 3)).ravel()
-
-
-@pytest.mark.parametrize("field", [relevance, correlated, shared, series])
-def test_the_force_is_the_gradient_of_a_gaussian_models_marginal(field, paths_for_a_few):
-    with pm.Model() as model:
-        pm.Normal("y", field(), pm.LogNormal("noise", -1, 0.3), observed=Y)
-        hyper = [rv for rv in model.free_RVs if rv.name not in ("f", "f_rotated_", "a", "b", "z")]
-        step, point = STEP(hyper=hyper, **PYTHON_ROUTE), model.initial_point()
-    for _ in range(6):
-        point, _ = step.step(point)
-    engine = step._live_chain().engine
-    posterior, fit = engine.posterior, engine.state.tuned.fit
-
-    def marginal(hyper):
-        context = posterior.condition(hyper, posterior.context)
-        reference = fit.under(context, posterior)
-        joint = context.log_prior - posterior.locate(reference.mean, context).potential
-        return joint - reference.mean @ reference.mean / 2 + reference.log_determinant
-
-    at = posterior.context.hyper + RNG.normal(0, 0.2, posterior.context.hyper.size)
-    expected = [(marginal(at + h) - marginal(at - h)) / 2e-5 for h in 1e-5 * np.eye(at.size)]
-    force = marginal_force.MarginalForce(
-        fit.quadratic, posterior, posterior.context, engine.state.position.coeffs
-    )
-    np.testing.assert_allclose(force(at), expected, rtol=1e-3, atol=1e-3)
-
-
-def test_slow_mixing_asks_for_more_paths_and_one_far_trip_does_not():
-    states = np.random.default_rng(0).normal(size=(600, 30))
-    states[300:325, 0] -= 15
-    assert paths_per_draw(states, 0.3) == 2
-    states[:, 1] = signal.lfilter([1], [1, -0.85], states[:, 1])  # 0.85 ** 7.4 is 0.3
-    assert 4 <= paths_per_draw(states, 0.3) <= 12
+    assert tuned_of(step).joint is not None and len(step.vars) == 2
 
 
 @pytest.mark.parametrize("stop", [30, 70])
-def test_a_saved_chain_goes_on_with_the_same_draws(stop):
+def test_a_saved_chain_goes_on_with_the_same_draws(stop, paths_for_a_few):
     model = scales().model
     step, point = STEP(model=model, rng=0, **PYTHON_ROUTE), model.initial_point()
 
@@ -203,7 +140,7 @@ def test_a_saved_chain_goes_on_with_the_same_draws(stop):
     other = STEP(model=model, **PYTHON_ROUTE)
     other.sampling_state = pickle.loads(pickle.dumps(step.sampling_state))
     ends = [run(own, point, range(stop, 80)) for own in (step, other)]
-    assert tuned_of(other).path is not None
+    assert tuned_of(other).joint is not None
     np.testing.assert_equal(*ends)
 
 
@@ -234,7 +171,7 @@ def test_simulation_based_calibration(paths_for_a_few):
             ]
         )
         ranks.append(np.sum(summaries[1:] < summaries[0], axis=0))
-        assert tuned_of(step).path is not None
+        assert tuned_of(step).joint is not None
     for column in np.transpose(ranks):
         histogram = np.bincount(column * 5 // n_ranks, minlength=5)
         assert stats.chisquare(histogram).pvalue > harness.FALSE_ALARM_RATE
@@ -247,3 +184,15 @@ def test_a_gaussian_array_of_log_scales_is_left_out_of_the_block():
         step = pcn.PCN_MV(**PYTHON_ROUTE)
     assert step.settings["hyper"] == ["logs"]
     assert sample(model, step, draws=5, tune=10).posterior["logs"].std() > 0
+
+
+def test_tuning_takes_paths_where_they_make_more_progress_for_their_cost():
+    def chosen(walk, path, is_final=True):
+        learner = PathLearner(counts=np.array([90, 10]), accepted=np.array([30, 8]))
+        learner.jumps = np.array([[90 * walk, 90], [10 * path, 10]])
+        return learner.choose(JointPath(0.1), np.full(2, 0.5), Costs(1e7, 1e7), is_final)
+
+    assert chosen(0.5, 0.8)[0] is None and chosen(0.5, 0.8, is_final=False)[0] is None
+    path, speedup = chosen(0.01, 0.5)
+    assert path.share > 0.5 and speedup > 5
+    assert chosen(0.01, 0.01)[0] is None

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 from scipy import special
 
 from pymc_pcn.moves.proposals import hyper_proposal
@@ -29,9 +28,7 @@ def run(proposal, count=6000):
     return np.array(states)[None], accepted / count
 
 
-@pytest.mark.parametrize("n_tries", [2, 64])
-def test_a_wrong_correction_leaves_it_exact(n_tries, monkeypatch):
-    monkeypatch.setattr(hyper_proposal, "N_TRIES", n_tries)
+def test_a_wrong_correction_leaves_it_exact():
     proposal = gaussian_proposal(np.array([0.5, 0.5]), np.eye(2), 0.9)
     correction = np.random.default_rng(1).normal(0, 2, len(hyper_proposal._monomials(2)))
     assert_moments(run(replace(proposal, correction=correction, ceiling=1.0))[0], *TRUTH)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from functools import cache
+from typing import Any
 
 import numba
 import numpy as np
@@ -18,12 +19,20 @@ from pymc_pcn.moves.kernels.transition import (
     State,
     complete,
 )
-from pymc_pcn.numerics.compiling import NO_REFERENCE_COUNTS, compile_cached
+from pymc_pcn.numerics.compiling import NO_REFERENCE_COUNTS, compile_cached, jitable
 from pymc_pcn.numerics.vectors import copy, fill, white_noise
 from pymc_pcn.references.coordinates import Coordinates, Position
 from pymc_pcn.references.geometry import POTENTIAL_SIGNATURE, Geometry, PotentialFn
 
 Steps = tuple[np.ndarray, np.ndarray, np.ndarray]  # β, kicks and width of each transition
+STATE = numba.types.NamedUniTuple(numba.float64[::1], len(State._fields), State)
+GEOMETRY = numba.types.NamedTuple(
+    [
+        numba.float64[:, ::1] if name == "images" else numba.float64[::1]
+        for name in Geometry._fields
+    ],
+    Geometry,
+)
 
 
 @dataclass(eq=False)
@@ -66,6 +75,28 @@ class Draws:
         return Position(coeffs, field, float(self.potentials[-1]), self.byproducts[-1].copy())
 
 
+@jitable
+def transition(
+    propose: Propose,
+    here: State,
+    there: State,
+    move: Move,
+    uniform: float,
+    geometry: Geometry,
+    potential: PotentialFn,
+) -> bool:
+    """Say whether the chain goes `there`."""
+    if move.width > 1:
+        log_ratio = widened.propose(here, there, move, geometry, potential)
+    else:
+        log_ratio = propose(here, there, move, geometry, potential)
+    if math.isnan(log_ratio):
+        return False
+    probability = math.exp(min(log_ratio, 0.0))
+    here.tally[ACCEPTANCE] += probability
+    return uniform < probability
+
+
 @cache
 def python_loop(propose: Propose) -> Callable[..., bool]:
     def loop(
@@ -84,15 +115,8 @@ def python_loop(propose: Propose) -> Callable[..., bool]:
         swapped = False
         for row in range(betas.size):
             move = Move(noise[row], uniforms[row][1:], betas[row], n_kicks[row], widths[row])
-            if move.width > 1:
-                log_ratio = widened.propose(here, there, move, geometry, potential)
-            else:
-                log_ratio = propose(here, there, move, geometry, potential)
-            if not math.isnan(log_ratio):
-                probability = math.exp(min(log_ratio, 0.0))
-                here.tally[ACCEPTANCE] += probability
-                if uniforms[row, 0] < probability:
-                    here, there, swapped = there, here, not swapped
+            if transition(propose, here, there, move, uniforms[row, 0], geometry, potential):
+                here, there, swapped = there, here, not swapped
             if (first + row + 1) % substeps == 0:
                 draw = (first + row) // substeps
                 potentials[draw] = here.energy[PHI]
@@ -109,17 +133,18 @@ def python_loop(propose: Propose) -> Callable[..., bool]:
 def compiled_loop(propose: Propose) -> Callable[..., bool]:
     """The potential comes in as a function pointer, so one cached build serves every model."""
     types, vector, matrix = numba.types, numba.float64[::1], numba.float64[:, ::1]
-    state = types.NamedUniTuple(vector, len(State._fields), State)
     moves = types.Tuple([matrix, matrix, vector, numba.int64[::1], vector])
-    parts = [matrix if name == "images" else vector for name in Geometry._fields]
-    geometry, potential = types.NamedTuple(parts, Geometry), types.FunctionType(POTENTIAL_SIGNATURE)
+    potential = types.FunctionType(POTENTIAL_SIGNATURE)
     record, count = types.Tuple([matrix, vector, matrix, matrix]), numba.int64
-    signature = numba.boolean(state, state, moves, geometry, potential, count, count, record)
-    loop = python_loop(propose)
+    signature = numba.boolean(STATE, STATE, moves, GEOMETRY, potential, count, count, record)
+    return compile_for(propose, python_loop(propose), signature, **NO_REFERENCE_COUNTS)
+
+
+def compile_for(propose: Propose, loop: Callable, signature: Any, **options: Any) -> Callable:
     if not propose.__module__.startswith(f"{__package__}."):  # the cache would miss edits to it
         return numba.njit(signature, error_model="numpy")(loop)
     loop.__qualname__ = propose.__module__  # names the cache's files: kernels must not share them
-    return compile_cached(loop, signature, **NO_REFERENCE_COUNTS)
+    return compile_cached(loop, signature, **options)
 
 
 def batch_size(width: int) -> int:
@@ -127,16 +152,20 @@ def batch_size(width: int) -> int:
     return min(max(2**19 // width, 4), 512)
 
 
-def first_states(coordinates: Coordinates, geometry: Geometry, at: Position) -> tuple[State, State]:
-    """The chain's state, and room for a proposal."""
-    lifted, field, potential, byproducts = coordinates.enter(at)
+def blank_states(
+    geometry: Geometry,
+    lifted: np.ndarray,
+    field: np.ndarray,
+    potential: float,
+    byproducts: np.ndarray,
+) -> tuple[State, State]:
+    """The chain's state, still to be completed, and room for a proposal."""
     n_kicked, size = geometry.scales.size, geometry.slope.size
     force = np.empty(n_kicked)
     drift = np.empty(field.size if n_kicked and not geometry.spectrum.size else 0)
     own = lifted, field, byproducts, force, drift, np.full(2, potential), np.empty(size)
     shared = np.zeros(3), np.empty(lifted.size + byproducts.size)
     here, there = (State._make([*(part.copy() for part in own), *shared]) for _ in range(2))
-    complete(here, geometry)
     return here, there
 
 
@@ -154,7 +183,8 @@ def run(
     potential = coordinates.potential(potential)
     is_compiled = hasattr(potential, "py_func") and isinstance(geometry.images, np.ndarray)
     loop = (compiled_loop if is_compiled else python_loop)(kernel.propose)
-    here, there = first_states(coordinates, geometry, start)
+    here, there = blank_states(geometry, *coordinates.enter(start))
+    complete(here, geometry)
     shapes = (here.lifted.size,), (), (here.byproducts.size,), (3,)
     record = tuple(np.empty((steps[0].size // substeps, *shape)) for shape in shapes)
     stride = batch_size(start.coeffs.size + start.field.size)

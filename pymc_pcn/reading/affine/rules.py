@@ -171,9 +171,17 @@ def rule_for(
     node: Apply, affine: Collection[Variable], varying: Collection[Variable]
 ) -> Rule | None:
     """How to read a node whose other inputs are free of the coefficients; None if not affine."""
-    op, output = node.op, node.outputs[0]
+    is_real = getattr(node.outputs[0].type, "dtype", "").startswith("float")
+    return structure_of(node, affine, varying) if is_real else None
+
+
+def structure_of(
+    node: Apply, affine: Collection[Variable], varying: Collection[Variable]
+) -> Rule | None:
+    """The same for Booleans and integers too."""
+    op = node.op
     positions = [index for index, variable in enumerate(node.inputs) if variable in affine]
-    if type(output.type) is not TensorType or not output.dtype.startswith("float"):
+    if type(node.outputs[0].type) is not TensorType:
         return None
     if any(0 in node.inputs[index].type.shape for index in positions):
         return None

@@ -37,9 +37,13 @@ class PotentialFunctions:
         graph: PotentialGraph,
         with_gradient: bool,
         for_numba: bool,
+        taped: PotentialFn | None,
         compile_kwargs: Mapping[str, Any],
     ) -> None:
-        """`for_numba` if the compiled loop will call Φ, which takes a while to arrange."""
+        """`for_numba` if the compiled loop will call Φ, which takes a while to arrange.
+
+        Nothing is compiled if Φ is `taped` already.
+        """
         self.graph, self._kwargs = graph, dict(compile_kwargs)
         mode = self._kwargs.pop("mode", None)
         wants_numba = mode is None or isinstance(get_mode(mode).linker, NumbaLinker)
@@ -58,7 +62,9 @@ class PotentialFunctions:
         self.solvers = Solvers(graph)
         if graph.solved:
             self._add_solvers(found)
-        if wants_numba and not (graph.calls_python or graph.is_literal):
+        if taped is not None:
+            found.compiled = taped
+        elif wants_numba and not (graph.calls_python or graph.is_literal):
             outputs = [graph.value, graph.gradient] if with_gradient else [graph.value]
             found.compiled = self._compile(outputs, mode or "NUMBA", for_numba)
 
@@ -67,10 +73,6 @@ class PotentialFunctions:
         with suppress(Infeasible):
             return coupled_pairs(gradient, self.graph.field, {"u": field, "params": params})
         return None
-
-    def add_params_gradient(self) -> None:
-        if (gradient := self.graph.params_gradient) is not None:
-            self.likelihood.params_gradient = self._lazy([gradient], [self.graph.n_params])
 
     def _add_solvers(self, found: Likelihood) -> None:
         graph, solvers = self.graph, self.solvers

@@ -116,10 +116,6 @@ class PotentialGraph:
         return _gradient(self.value, self.field)
 
     @cached_property
-    def params_gradient(self) -> TensorVariable | None:
-        return _gradient(self.value, self.params)
-
-    @cached_property
     def partial_gradients(self) -> list[TensorVariable] | None:
         """The gradients in the field and in the solvers' outputs, each with the other fixed."""
         [value] = self.given_outputs([self.value])

@@ -4,15 +4,16 @@ A random walk would take hundreds of moves to get there, and more to learn its o
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
 
-from pymc_pcn.moves.proposals.hyper_path import Force
-from pymc_pcn.moves.proposals.marginal_force import MarginalForce
 from pymc_pcn.problem.likelihood import Infeasible
-from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.problem.taped import MAX_WALKED, Routines
+from pymc_pcn.tapes.vector import Level
 from pymc_pcn.tuning.learner import Fit
 
 MAX_STEPS = 20
@@ -30,20 +31,24 @@ def find_marginal_mode(
     """Move the context there, calling `refit` on the way. Returns the covariance, if it has one."""
 
     def objective(hyper: np.ndarray) -> float:
-        try:
-            context = posterior.condition(hyper, posterior.context)
-        except Infeasible:
-            return np.inf
         # With several predictors the mean may be far from typical, as `field/bulk.py` explains.
         is_coupled = fit.quadratic is not None and fit.quadratic.is_coupled
-        return _energy(fit, posterior, context, N_PAIRS if is_coupled else 0)
+        return _energy(fit, posterior, hyper, N_PAIRS if is_coupled else 0)
 
     def force(hyper: np.ndarray) -> np.ndarray:
-        assert fit.quadratic is not None
-        return MarginalForce(fit.quadratic, posterior, posterior.context)(hyper)
+        routines = _routines(fit, posterior)
+        if routines is None or fit.quadratic is None:
+            return np.zeros(hyper.size)
+        program = routines.program(fit.quadratic, posterior.context, posterior.with_gradient, True)
+        program[routines.mean][:], program[routines.factor][:] = hyper, np.eye(hyper.size).ravel()
+        points = _points(routines.z.size, N_PAIRS if fit.quadratic.is_coupled else 0)
+        slopes = np.empty((len(points), hyper.size))
+        for z, out in zip(points, slopes, strict=True):
+            program.run("joint", np.r_[np.zeros(hyper.size), z], out)
+        return -slopes.mean(axis=0)
 
-    descend = partial(_descend, force=force)
-    advance = descend if posterior.hyper_gradient else _newton_step
+    has_many = posterior.context.hyper.size > MAX_WALKED and _routines(fit, posterior)
+    advance = partial(_descend, force=force) if has_many else _newton_step
     widths, covariance = np.full(posterior.context.hyper.size, 0.1), None
     best: tuple = np.inf, posterior.context, fit.quadratic, covariance
     with np.errstate(all="ignore"):
@@ -56,7 +61,7 @@ def find_marginal_mode(
             if gain < 0.3 or count % STEPS_PER_FIT == 0:
                 refit()
                 # The objective may only be falling into a neck, where draws would show a poor fit.
-                energy = _energy(fit, posterior, posterior.context, N_PAIRS)
+                energy = _energy(fit, posterior, posterior.context.hyper, N_PAIRS)
                 if energy > best[0] + SETBACK:
                     _, posterior.context, fit.quadratic, covariance = best
                     refit()
@@ -68,18 +73,37 @@ def find_marginal_mode(
     return covariance
 
 
-def _energy(fit: Fit, posterior: Posterior, context: Context, n_pairs: int) -> float:
+def _routines(fit: Fit, posterior: Posterior) -> Routines | None:
+    return posterior.taped.routines(fit.quadratic) if posterior.taped and fit.quadratic else None
+
+
+def _points(size: int, n_pairs: int) -> np.ndarray:
+    noise = np.random.default_rng(0).standard_normal((n_pairs, size))
+    return np.r_[noise, -noise] if n_pairs else np.zeros((1, size))
+
+
+def _energy(fit: Fit, posterior: Posterior, hyper: np.ndarray, n_pairs: int) -> float:
     """Minus the log of the joint density over the reference's, but for a constant.
 
     It is averaged over fixed pairs of opposite draws. With none, it is taken at the mean.
     """
-    reference = fit.under(context, posterior) if np.isfinite(context.log_prior) else None
-    if reference is None:
-        return np.inf
-    noise = np.random.default_rng(0).standard_normal((n_pairs, reference.mean.size))
-    points = [reference.colour(z) for z in (*noise, *-noise)] or [reference.mean]
-    value = np.mean([posterior.locate(x, context).potential + x @ x / 2 for x in points])
-    value -= context.log_prior + reference.log_determinant
+    value = np.inf
+    if (routines := _routines(fit, posterior)) and fit.quadratic:
+        program = routines.program(fit.quadratic, posterior.context, posterior.with_gradient, False)
+        program[routines.squares][:], value = 1.0, program.run(Level.HYPER, hyper)
+        value += np.mean([program.run("residual", z) for z in _points(routines.z.size, n_pairs)])
+    else:
+        with suppress(Infeasible):
+            context = posterior.condition(hyper, posterior.context)
+            if np.isfinite(context.log_prior) and (reference := fit.under(context, posterior)):
+                noise = _points(reference.mean.size, n_pairs)
+                ends = [posterior.locate(reference.colour(z), context) for z in noise]
+                value = np.mean([at.potential + at.coeffs @ at.coeffs / 2 for at in ends])
+                value -= (
+                    context.log_prior
+                    + reference.log_determinant
+                    + np.mean(noise**2) * noise[0].size / 2
+                )
     return float(value) if np.isfinite(value) else np.inf
 
 
@@ -110,7 +134,7 @@ def _descend(
     objective: Objective,
     start: np.ndarray,
     widths: np.ndarray,
-    force: Force,
+    force: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The same by L-BFGS, where a whole Hessian would cost too much. Its inverse is diagonal."""
     value = objective(start)

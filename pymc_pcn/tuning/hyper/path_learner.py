@@ -1,135 +1,72 @@
-"""Tune the paths of the hyperparameters: their cheap force, metric, kicks and length."""
+"""Tune the joint paths, and choose between them and the moves that keep z fixed.
 
-from contextlib import suppress
+The measure is progress on the slowest axis of θ for the operations spent, so no clock is read.
+"""
+
 from dataclasses import dataclass, field, replace
-from itertools import product
 
 import numpy as np
-import scipy  # which loads `stats`, a slow import, only when it is used
 
 from pymc_pcn.moves.hyper import HyperReport
-from pymc_pcn.moves.proposals.hyper_path import KICKS, Force, HyperPath
-from pymc_pcn.tuning.hyper.force_fit import fit_force
-from pymc_pcn.tuning.mixing import autocorrelations, denoised
-from pymc_pcn.tuning.rows import Rows
+from pymc_pcn.moves.kernels.sweep_loop import PATH
+from pymc_pcn.moves.proposals.hyper_path import MOST_KICKS, JointPath
+from pymc_pcn.moves.taped_sweep import Costs
+from pymc_pcn.tuning.step_size import StepSize
 
-# Of the paths in tuning, these shares try no kicks, and the next number up or down.
-TRIAL_SHARES = 0.25, 0.1
-# In posterior deviations: the first is ample for a Gaussian, and a ring may need the second.
-LONGEST_PATHS = 2.2, 6.0
-FAR_ENOUGH = 1.0  # the mean squared jump of accepted paths on the slowest axes: 2 if independent
-TARGET_ACCEPT = 0.4  # below which paths are shortened, if they have ample kicks
-SCOUTED = 2.5, 8.0  # the nearest and the farthest, in deviations
-MAX_POINTS = 1500
-SHORTEST_STEP = 0.02  # of the leapfrog
+TARGET_ACCEPT = 0.75
+LENGTHS = 1.7, 6.0  # the first suits a Gaussian, and a funnel may need the second
+FAR_ENOUGH = 0.5  # the progress of an accepted path: 1 if its end is independent of its start
+# Short steps go back and forth within what z allows, so their progress counts for less.
+PATH_MARGIN = 2.0
+TRIAL_SHARE, WON_SHARE = 0.1, 0.9  # of the moves; the others cost little, and leave a tail sooner
+LEAST_TRIALS = 8
+MOST_PER_PATH = 9e8  # operations, unless that would leave fewer kicks than the next
+LEAST_KICKS = 12
 
 
 @dataclass(eq=False)
 class PathLearner:
-    """It takes the number of kicks that has been accepted most for its cost."""
+    """Sums over the latest windows: the first row for the other moves, and the second for paths."""
 
-    forces: Rows = field(default_factory=Rows)  # θ, and then the costly force there
-    trials: np.ndarray = field(default_factory=lambda: np.zeros(len(KICKS)))
-    accepted: np.ndarray = field(default_factory=lambda: np.zeros(len(KICKS)))
-    longest: float = LONGEST_PATHS[0]
+    step_size: StepSize = field(default_factory=lambda: StepSize(JointPath.beta))
+    jumps: np.ndarray | float = 0.0  # expected squares, along each axis
+    counts: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    accepted: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
-    def trial(self, path: HyperPath, rng: np.random.Generator) -> int:
-        """The number of kicks for the next path."""
-        luck = rng.random()
-        if luck < TRIAL_SHARES[0]:
-            return 0
-        if luck < sum(TRIAL_SHARES):
-            choice = KICKS.index(path.n_kicks) + rng.choice([-1, 1])
-            return KICKS[np.clip(choice, 0, len(KICKS) - 1)]
-        return path.draw_kicks(rng)
-
-    def observe(self, path: HyperPath, report: HyperReport) -> HyperPath:
-        for hyper, force in report.forces:
-            self.see(hyper, force)
-        if report.force and report.visit.context and not report.n_kicks:
-            self.see(report.visit.hyper, report.force.at(report.visit.context))
-        return self.steer(path, report.n_kicks, report.acceptance)
-
-    def steer(self, path: HyperPath, n_kicks: int, acceptance: float) -> HyperPath:
-        choice = KICKS.index(n_kicks)
-        self.trials[choice] += 1
-        self.accepted[choice] += acceptance
-        if n_kicks >= path.ample_kicks:
-            gain = 0.5 / (1 + self.trials[choice] / 5) ** 0.7
-            length = path.length * np.exp(gain * (acceptance - TARGET_ACCEPT))
-            path = replace(path, length=float(np.clip(length, SHORTEST_STEP, self.longest)))
-        # Few trials count as if some more had failed. The square is because a low rate also goes
-        # with long stalls, which the mean does not show.
-        merits = (self.accepted / (self.trials + 1)) ** 2 / np.add(KICKS, 1)
-        if self.trials.sum() >= 10 and merits.any():
-            path = replace(path, n_kicks=KICKS[np.argmax(merits)])
-        return path
-
-    def see(self, hyper: np.ndarray, force: np.ndarray) -> None:
-        if np.isfinite(force).all():
-            self.forces.append(np.concatenate([hyper, force])[None])
-        if len(self.forces.blocks) > 256:
-            self.forces.keep_last(MAX_POINTS)
-
-    def _scout(
-        self, states: np.ndarray, sds: np.ndarray, costly: Force, rng: np.random.Generator
-    ) -> None:
-        """Look into both tails of each axis, where the chain has seldom been and would stall."""
-        for axis, side in product(range(sds.size), (-1, 1)):
-            hyper = rng.choice(states)
-            hyper[axis] = states[:, axis].mean() + side * sds[axis] * rng.uniform(*SCOUTED)
-            self.see(hyper, costly(hyper))
-
-    def refit(
-        self, path: HyperPath, states: np.ndarray, costly: Force, rng: np.random.Generator
-    ) -> HyperPath:
-        """`states` are the chain's latest θ."""
-        size, n_moves = states.shape[1], np.count_nonzero(np.diff(states[:, 0]))
-        if n_moves < 5 or len(self.forces) < 20:
+    def observe(self, path: JointPath | None, report: HyperReport) -> JointPath | None:
+        kinds = np.array([report.kinds != PATH, report.kinds == PATH], float)
+        squares = np.nan_to_num((report.new - report.old) ** 2, posinf=0)
+        self.jumps = self.jumps + kinds * report.acceptance @ squares
+        self.counts = self.counts + kinds.sum(axis=1)
+        self.accepted = self.accepted + kinds @ report.acceptance
+        if path is None or not (count := int(kinds[1].sum())):
             return path
-        weight = n_moves / (n_moves + 10)
-        sds = np.sqrt(weight * states.var(axis=0) + (1 - weight) * path.force.sds**2)
-        if n_moves >= 50:
-            self._scout(states, sds, costly, rng)
-        points, forces = np.split(self.forces.array(), 2, axis=1)
-        # A path that went wild says little of where the chain goes.
-        is_near = (np.abs(points - states.mean(axis=0)) < 1.2 * SCOUTED[1] * sds).all(axis=1)
-        with suppress(np.linalg.LinAlgError, ValueError):
-            force = fit_force(points[is_near], forces[is_near], states.mean(axis=0), sds, rng)
-            path = replace(path, force=force)
-            path = _with_metric(path, states, n_moves / (n_moves + size))
-        if n_moves >= 50:
-            jumps = np.sum(np.diff(states, axis=0) ** 2, axis=0) / n_moves / sds**2
-            stretch = np.clip(FAR_ENOUGH / np.quantile(jumps, 0.1), 0.8, 1.6)
-            longest = float(np.clip(self.longest * stretch, *LONGEST_PATHS))
-            path = replace(path, length=path.length * (longest / self.longest))
-            self.longest = longest
-        self.trials, self.accepted = 0.2 * self.trials, 0.2 * self.accepted
-        return path
+        self.step_size.update(kinds[1] @ report.acceptance / count, TARGET_ACCEPT, count)
+        return replace(path, beta=self.step_size.beta)
 
-
-def _with_metric(path: HyperPath, states: np.ndarray, trust: float) -> HyperPath:
-    """The draws' covariance, widened where the forces are too weak to have kept them so close.
-
-    Correlations are shrunk by `trust`. The strongest forces set the leapfrog's step.
-    """
-    force, sds = path.force, path.force.sds
-    pulls = np.array([force(row) for row in states[:: len(states) // 500 + 1]])
-    root = np.linalg.cholesky(trust * np.corrcoef(states.T) + (1 - trust) * np.eye(sds.size))
-    stiffness = np.atleast_2d(np.cov((pulls * sds).T))
-    stiffness = trust * stiffness + (1 - trust) * np.diag(np.diag(stiffness))
-    values, vectors = np.linalg.eigh(root.T @ stiffness @ root)
-    values = np.clip(values, 0.05, 1e4)
-    factor = sds[:, None] * root @ vectors * np.minimum(values, 1) ** -0.25
-    return replace(path, factor=factor, step=max(0.2 / np.sqrt(max(values[-1], 1)), SHORTEST_STEP))
-
-
-def paths_per_draw(states: np.ndarray, target: float) -> int:
-    """For this autocorrelation. At least two, or a stall that tuning has not met would be long."""
-    # By ranks, as bulk ESS is, or one trip into the tail of a log scale would decide it.
-    states = scipy.special.ndtri((scipy.stats.rankdata(states, axis=0) - 0.5) / len(states))
-    for count in range(2, max(len(states) // 20, 3)):
-        lagged = np.mean([autocorrelations(states[start::count]).max() for start in range(count)])
-        if denoised(float(lagged), len(states) // count) <= target:
-            break
-    return count
+    def choose(
+        self, path: JointPath | None, variances: np.ndarray, costs: Costs, is_final: bool
+    ) -> tuple[JointPath | None, float]:
+        """The paths from now on, and by what factor a substep will then mix faster."""
+        if self.counts.sum() < 2 * LEAST_TRIALS:
+            return path, 1.0
+        jumps = self.jumps / np.maximum(self.counts, 1)[:, None] / (2 * variances)
+        progress = np.clip(jumps.min(axis=1), 1e-6, 1)
+        is_known = self.counts[1] >= LEAST_TRIALS or (path and path.share == WON_SHARE)
+        most = int(np.clip(MOST_PER_PATH / costs.kick, LEAST_KICKS, MOST_KICKS))
+        tried = replace(path or JointPath(0.0, self.step_size.beta), most_kicks=most)
+        # Paths that have not been tried get the benefit of the doubt.
+        hoped = np.array([progress[0], progress[1] if is_known else FAR_ENOUGH])
+        merits = hoped / (2 - hoped) / [costs.substep, costs.of_path(tried) / PATH_MARGIN]
+        share = (
+            0.0 if is_final or (merits[1] < merits[0] * (0.4 if is_known else 1)) else TRIAL_SHARE
+        )
+        share = WON_SHARE if is_known and merits[1] > merits[0] else share
+        if is_known and not is_final:
+            reached = progress[1] * self.counts[1] / max(self.accepted[1], 1e-3)
+            stretch = np.clip(np.sqrt(FAR_ENOUGH / max(reached, 1e-3)), 0.7, 1.5)
+            tried = replace(tried, length=float(np.clip(tried.length * stretch, *LENGTHS)))
+        self.jumps, self.counts, self.accepted = self.jumps / 3, self.counts / 3, self.accepted / 3
+        self.step_size.reopen()
+        old, new = (progress @ [1 - x, x] for x in (path.share if path else 0, share))
+        return replace(tried, share=share) if share else None, float(new / old)

@@ -4,7 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymc_pcn.moves.hyper import HyperReport
+from pymc_pcn.moves.kernels.sweep_loop import INDEPENDENT, WALK
 from pymc_pcn.moves.proposals.hyper_proposal import LONGEST_STRIDE, HyperProposal
+from pymc_pcn.problem.taped import MAX_WALKED
+from pymc_pcn.tuning.field.windowed import shrunk_correlation
 from pymc_pcn.tuning.mixing import autocorrelations, denoised
 from pymc_pcn.tuning.rows import Rows
 from pymc_pcn.tuning.step_size import StepSize
@@ -49,19 +53,16 @@ class HyperLearner:
     independent_acceptance: float = 0.0
     moves: Rows = field(default_factory=Rows)  # from where, to where, and the gain in log-density
 
-    def record(self, old: np.ndarray, new: np.ndarray, gain: float) -> None:
-        self.moves.append(np.concatenate([old, new, [gain if gain > -np.inf else -np.inf]])[None])
+    def observe(self, proposal: HyperProposal, report: HyperReport) -> HyperProposal:
+        self.moves.append(np.c_[report.old, report.new, report.gains])
         if len(self.moves.blocks) > 256:
             self.moves.keep_last(MAX_HISTORY)
-
-    def steer(
-        self, proposal: HyperProposal, acceptance: float, was_independent: bool
-    ) -> HyperProposal:
-        if was_independent:
-            self.independent_trials += 1
-            self.independent_acceptance += acceptance
+        independent, walked = (report.acceptance[report.kinds == k] for k in (INDEPENDENT, WALK))
+        self.independent_trials += independent.size
+        self.independent_acceptance += float(independent.sum())
+        if not walked.size:
             return proposal
-        self.stride.update(acceptance, TARGET_ACCEPT, 1)
+        self.stride.update(walked.mean(), TARGET_ACCEPT, walked.size)
         return proposal.with_stride(self.stride.beta)
 
     def states(self) -> np.ndarray:
@@ -80,21 +81,28 @@ class HyperLearner:
         return proposal
 
     def refit(self, last: HyperProposal) -> HyperProposal:
+        self.moves.keep_last(MAX_HISTORY)
         size, moves = last.mean.size, self.moves.array()
         states, gains = self.states(), moves[:, -1:].ravel()
         n_moves = np.count_nonzero(np.diff(states, axis=0).any(axis=1))
         if n_moves < 5:
             return last
         rate = (self.independent_acceptance + 1) / (self.independent_trials + 5)
+        has_paths = np.isnan(gains).sum() > len(gains) / 2
         # The start of a chain that is not yet independent of it would mislead for long.
-        self.moves.keep_last(len(moves) * 4 // 5 if rate > 0.3 else len(moves) // 3)
+        self.moves.keep_last(len(moves) * 4 // 5 if rate > 0.3 else len(moves) // (3 - has_paths))
         # With few moves, lean on the last fit, or on the spread that the walk's stride implies.
-        is_trusted = last.independent_share > 0.5 and rate > 0.15
-        scale = 1 if is_trusted else LONGEST_STRIDE * last.stride * np.sqrt(size) / 2.38
-        weight = n_moves / (n_moves + (2 * size + 5) * (3 if is_trusted else 1))
+        is_trusted = last.independent_share > 0.5 and rate > 0.15 and not has_paths
+        scale = (
+            1 if is_trusted or has_paths else LONGEST_STRIDE * last.stride * np.sqrt(size) / 2.38
+        )
+        weight = n_moves / (n_moves + (10 if has_paths else 2 * size + 5) * (1 + 2 * is_trusted))
         mean = states.mean(axis=0) - is_trusted * (1 - weight) * (states.mean(axis=0) - last.mean)
+        sds = states.std(axis=0)
+        correlation = shrunk_correlation(states, np.full(size, n_moves / (1 + has_paths)))
         covariance = (
-            weight * np.cov(states.T) + (1 - weight) * scale**2 * last.factor @ last.factor.T
+            weight * correlation * np.outer(sds, sds)
+            + (1 - weight) * scale**2 * last.factor @ last.factor.T
         )
         share = last.independent_share
         if n_moves >= 10 * size + 10 or self.independent_trials >= 10:
@@ -104,6 +112,7 @@ class HyperLearner:
             # The coefficients hold θ far tighter than its marginal, so the walk keeps its length.
             shrinkage = np.exp(np.log(np.diag(last.factor) / np.diag(proposal.factor)).mean())
             proposal = proposal.with_stride(min(proposal.stride, last.stride * float(shrinkage)))
-        if n_moves >= 10 * size + 10:
-            proposal = corrected(proposal, states, moves[:, size:-1], gains)
+        known = moves[~np.isnan(gains)]
+        if min(int(n_moves), len(known)) >= 10 * size + 10 and size <= MAX_WALKED:
+            proposal = corrected(proposal, known[:, :size], known[:, size:-1], known[:, -1])
         return self.restart(proposal)

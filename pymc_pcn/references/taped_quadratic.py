@@ -1,0 +1,142 @@
+"""A quadratic as the inputs of a tape, on which it follows θ as `Quadratic.following` does."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from pymc_pcn.references.choice import kinds
+from pymc_pcn.references.coupling import Coupling
+from pymc_pcn.references.quadratic import MOST_REWEIGHTING, Quadratic
+from pymc_pcn.references.taped_measures import Curvature, TapedMeasure, by_cholesky, by_low_rank
+from pymc_pcn.tapes.algebra import Dense, Sparse, dot
+from pymc_pcn.tapes.jacobian import Jacobian
+from pymc_pcn.tapes.program import ATTEMPT
+from pymc_pcn.tapes.vector import (
+    Level,
+    Vector,
+    binary,
+    clip,
+    constant,
+    joined,
+    leaf,
+    replaced,
+    scatter,
+    unary,
+    where,
+    zeros,
+)
+
+RANK_STEP = 16  # a root is padded to a multiple of this, so that few refits need a new tape
+Gradient = Callable[[Vector], Vector]
+
+
+def is_sparse(quadratic: Quadratic, n_modes: int) -> bool:
+    """Whether its tape has a Cholesky factor of the whole precision."""
+    is_wanted = kinds()[quadratic.factorisation].keeps_diagonal or n_modes <= quadratic.root.size
+    return quadratic.root.ndim == 1 and is_wanted
+
+
+def rank_of(quadratic: Quadratic) -> int:
+    return max(-(-len(quadratic.root) // RANK_STEP), 1) * RANK_STEP
+
+
+def form_of(quadratic: Quadratic, n_modes: int) -> Hashable:
+    """Quadratics of one form share a tape."""
+    probe = quadratic.probe
+    following = probe and (probe.entries is not None,)
+    if not is_sparse(quadratic, n_modes):
+        return rank_of(quadratic), following
+    pairs = quadratic.coupling.pairs.tobytes() if quadratic.coupling else None
+    return pairs, following, quadratic.entries is None
+
+
+class TapedQuadratic:
+    """`gradient` is that of Φ, at a field. `load` gives the inputs for any of this form."""
+
+    def __init__(
+        self,
+        like: Quadratic,
+        field: Vector,
+        coeffs: Vector,
+        spans: Sequence[slice],
+        gradient: Gradient,
+    ) -> None:
+        self._readers: dict[Vector, Callable[[Quadratic], np.ndarray]] = {}
+        self._like, self._gradient = like, gradient
+        self._centre = self._input(lambda q: q.centre)
+        self._slope = self._input(lambda q: q.gradient)
+        shift = self._centre - replaced([field], {coeffs: zeros(coeffs.size)})[0]
+        jacobian = Jacobian(field, coeffs, spans, is_sparse(like, coeffs.size))
+        self.measure: TapedMeasure
+        if is_sparse(like, coeffs.size):
+            self.measure = by_cholesky(jacobian, *self._sparse(), shift)
+        else:
+            root = Dense(self._input(_padded_root), (rank_of(like), field.size))
+            weight, slope = self._reweighted()
+            self.measure = by_low_rank(jacobian, root, slope, shift, weight)
+
+    def _input(self, reader: Callable[..., np.ndarray]) -> Vector:
+        found = leaf(np.size(reader(self._like)), Level.FIT)
+        self._readers[found] = reader
+        return found
+
+    def load(self, quadratic: Quadratic) -> dict[Vector, np.ndarray]:
+        return {x: np.ravel(reader(quadratic)) for x, reader in self._readers.items()}
+
+    def _reweighted(self) -> tuple[Vector, Vector]:
+        """One factor for all of the curvature, and the slope."""
+        if self._like.probe is None or self._like.probe.entries is not None:
+            return constant(1.0), self._slope
+        shift, rise = self._input(lambda q: q.probe.shift), self._input(lambda q: q.probe.rise)
+        above, below = (self._gradient(self._centre + own) for own in (shift, -shift))
+        weight = clip(dot(above - below, shift) / rise, 1 / MOST_REWEIGHTING, MOST_REWEIGHTING)
+        then = self._input(lambda q: q.probe.gradient)
+        return weight, (above + below) * 0.5 + weight * (self._slope - then)
+
+    def _sparse(self) -> tuple[list[Curvature], Vector]:
+        """With its signs at the first attempt, and as its positive diagonal at the second."""
+        like, size, (weight, slope) = self._like, self._centre.size, self._reweighted()
+        is_first, is_tried = binary("equal", ATTEMPT, 0), binary("less", ATTEMPT, 2)
+        if like.coupling is None or like.entries is None:
+            diagonal = Sparse.diagonal(self._input(lambda q: q.diagonal))
+            return [Curvature(binary("keep", is_tried, weight), diagonal)], slope
+        entries = self._input(lambda q: q.entries)
+        own, (rows, columns) = np.arange(size), like.coupling.pairs
+        places, pairs = np.r_[own, rows, columns], size + np.arange(rows.size)
+
+        def symmetric(values: Vector) -> Sparse:
+            return Sparse(
+                values[np.r_[own, pairs, pairs]], (size,) * 2, places, np.r_[own, columns, rows]
+            )
+
+        if like.probe is None or like.probe.entries is None:
+            positive = Sparse.diagonal(binary("max", entries[:size], 0))
+            weights = [binary("keep", x, weight) for x in (is_first, is_tried - is_first)]
+            return [*map(Curvature, weights, (symmetric(entries), positive))], slope
+        shift, then = self._input(lambda q: q.probe.shift), self._input(lambda q: q.probe.entries)
+        sharpening = (self._measured(like.coupling, shift)[1] - then)[:size] * (shift * shift)
+        mean, now = self._measured(
+            like.coupling, shift / unary("sqrt", binary("max", sharpening + 1, 0.2))
+        )
+        entries = (entries - then) + now
+        clipped = scatter(entries.size, [(binary("max", entries[:size], 0), own)])
+        slope = (self._slope - self._input(lambda q: q.probe.gradient)) + mean
+        entries = where(is_first, entries, binary("keep", is_tried, clipped))
+        return [Curvature(constant(1.0), symmetric(entries))], slope
+
+    def _measured(self, coupling: Coupling, shift: Vector) -> tuple[Vector, Vector]:
+        """As `Coupling.measure`."""
+        centre, (rows, columns), mean = self._centre, coupling.pairs, zeros(1)
+        rises: list[Vector] = []
+        for mask in coupling.masks:
+            above, below = (self._gradient(centre + shift * (sign * mask)) for sign in (1, -1))
+            mean, rises = mean + (above + below), [*rises, above - below]
+        mean = mean * 0.5 - self._gradient(centre) * (len(rises) - 1)
+        rows, columns = (np.r_[: centre.size, own] for own in (rows, columns))
+        places = coupling.colours[columns] * centre.size + rows
+        return mean, joined(rises)[places] * (0.5 / shift)[columns]
+
+
+def _padded_root(quadratic: Quadratic) -> np.ndarray:
+    root = np.diag(quadratic.root) if quadratic.root.ndim == 1 else quadratic.root
+    return np.pad(root, ((0, rank_of(quadratic) - len(root)), (0, 0)))

@@ -1,0 +1,1 @@
+"""Straight-line programs on vectors, which one compiled interpreter runs for every model."""
