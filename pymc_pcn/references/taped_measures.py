@@ -60,7 +60,8 @@ def by_cholesky(
         force = force + binary("gated", weight, times(matrix, shift))
     own, whole = _diagonal(prior, n), _diagonal(parts, n)
     ridges = binary("keep", binary("equal", ATTEMPT, 2), own[:n_modes] * PRIOR_RIDGE)
-    ridges = joined([ridges, unary("abs", whole[n_modes:]) * SUM_RIDGE + 1e-30])
+    sums = unary("abs", whole[n_modes:])
+    ridges = joined([ridges, (sums + binary("equal", sums, 0)) * SUM_RIDGE])  # if no data read it
     root = root_of([*parts, Sparse.diagonal(ridges)], n)
     middle = root.solve(jacobian.pulled_back(Dense(force, (1, force.size))).values, True)
     z, log_determinant = leaf(n, Level.FIELD), jacobian.log_determinant - root.log_determinant

@@ -26,7 +26,7 @@ from tests.plain import first_states
 KERNELS = {
     module.__name__.rpartition(".")[2]: getattr(module, "KERNEL", None) or Kernel(module.propose)
     for module in modules_in("pymc_pcn.moves.kernels")
-    if hasattr(module, "propose")
+    if getattr(getattr(module, "propose", None), "__module__", None) == module.__name__
 }
 LABELS, NO_PARAMS = np.array([1.0, 0, 0, 1, 1, 0, 1]), np.empty(0)
 N_UNIFORMS = max(kernel.n_uniforms for kernel in KERNELS.values())

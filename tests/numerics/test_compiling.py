@@ -115,7 +115,7 @@ def test_an_upgrade_of_what_a_function_calls_replaces_its_build(tmp_path):
     caller, callee = tmp_path / "caller.py", tmp_path / "callee.py"
     caller.write_text("def outer(x):\n    return inner(x)\n")
     for factor, n_hits in [(2, 0), (2, 1), (3, 0)]:
-        callee.write_text(f"def inner(x):\n    return {factor} * x\n")
+        callee.write_text(f"import numba\ndef inner(x):\n    return {factor} * x\n")
         compile_cached = runpy.run_path(copy)["compile_cached"]
         names = {"__name__": __name__}
         for path, name in ((callee, "inner"), (caller, "outer")):

@@ -93,7 +93,7 @@ def series():
 
 def on_a_grid():
     kernel = pm.gp.cov.Matern32(1, ls=pm.LogNormal("ell", -1, 0.3))
-    return pcn.KLPrior("f", pcn.CirculantBasis(kernel, np.linspace(0, 1, 24)))
+    return pcn.KLPrior("f", pcn.CirculantBasis(kernel, (24,)))
 
 
 def left_to_python():
@@ -148,7 +148,7 @@ def test_random_models(first):
 def test_a_shape_that_depends_on_a_value_is_left_to_python():
     with pm.Model() as model:
         f = pm.HalfNormal("s") * pm.Normal("z", shape=24)
-        pm.Potential("penalty", -pt.sum(f[f > 0] ** 2))
+        pm.Potential("penalty", -pt.sum(pt.cumsum(f[f > 0]) ** 2))
         step = pcn.InfHMC()
     assert posterior_of(step).taped is None
     assert sample(model, step, draws=50, tune=30).posterior["s"].std() > 0

@@ -142,7 +142,7 @@ def test_the_failures_of_a_centred_hsgp_are_explained():
         pm.Normal("y", gp.prior("f", x), 1.0, observed=np.sin(x[:, 0]))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        idata = sample(model, AUTO(model=model), 300, 60)
+        idata = sample(model, AUTO(model=model), 1500, 60)
     [message] = [str(w.message) for w in caught if "cuts off" in str(w.message)]
     assert "'f_hsgp_coeffs'" in message and "underflows" in message
     [finding] = [f for f in pcn.health(idata).findings if f.kind == "failed_solves"]

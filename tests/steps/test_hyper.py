@@ -130,14 +130,20 @@ def test_hyperparameters_that_another_step_owns(field, draws):
     check(case, steps, draws=draws, tune=1000, least_ess=50)
 
 
-def test_a_move_that_forgets_the_jacobian_fails_the_harness(monkeypatch):
+@pytest.mark.parametrize("is_taped", [False, True])
+def test_a_move_that_forgets_the_jacobian_fails_the_harness(monkeypatch, is_taped):
     from pymc_pcn.moves.proposals.transport import transport
+    from pymc_pcn.tapes.vector import zeros
 
     def wrong(coeffs, start, end):
         moved, _ = transport(coeffs, start, end)
         return moved, (coeffs @ coeffs - moved @ moved) / 2
 
-    monkeypatch.setattr("pymc_pcn.moves.hyper.transport", wrong)
+    if is_taped:
+        monkeypatch.setattr("pymc_pcn.references.taped_measures._spoilt_by", lambda *_: zeros(1))
+    else:
+        monkeypatch.setattr("pymc_pcn.problem.taped.TapedModel.routines", lambda *_: None)
+        monkeypatch.setattr("pymc_pcn.moves.hyper.transport", wrong)
     with pytest.raises(AssertionError, match="errors off"):
         check(gaussian_likelihood(), pcn.PCN_MV, draws=500, tune=200, least_ess=30)
 
