@@ -52,6 +52,7 @@ def implementations(interface):
     walked = pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}.")
     found = [item for info in walked for item in vars(importlib.import_module(info.name)).values()]
     kinds = {kind for kind in found if isinstance(kind, type) and issubclass(kind, interface)}
+    kinds = {kind for kind in kinds if getattr(kind, "is_exact", True)}  # others have own tests
     return sorted(kinds - {interface}, key=lambda kind: kind.__name__)
 
 

@@ -16,9 +16,9 @@ from examples.benchmarks.measure import RESULTS
 
 SECTIONS = (
     *("transition", "classification", "low_rank", "pines", "darcy"),
-    *("mesh", "million", "hyper_mesh", "sparse", "checkpointing"),
+    *("mesh", "million", "hyper_mesh", "sparse", "scattered", "satellite", "checkpointing"),
 )
-NEED_DATA = {"transition", "classification", "low_rank", "pines"}
+NEED_DATA = {"transition", "classification", "low_rank", "pines", "satellite"}
 
 
 def replace_section(page: Path, name: str, text: str) -> None:

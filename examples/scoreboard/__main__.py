@@ -26,11 +26,13 @@ from examples.scoreboard import (
     peer,
     score,
     solver_table,
+    surveys,
     unsuited,
 )
 
 TABLES = {"hyperparameters": hyperparameters.MODELS, "markov": markov.MODELS, "many": many.MODELS}
-TABLES |= {"likelihoods": likelihoods.MODELS, "large": large.MODELS, "unsuited": unsuited.MODELS}
+TABLES |= {"likelihoods": likelihoods.MODELS, "large": large.MODELS, "surveys": surveys.MODELS}
+TABLES |= {"unsuited": unsuited.MODELS}
 MODELS = {model.__name__: table for table, models in TABLES.items() for model in models}
 SECTIONS = [*TABLES, "solvers"]
 PEER_MODELS = {"new_york_besag": "new_york"}  # the same posterior, as suits NUTS better

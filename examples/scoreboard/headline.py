@@ -17,6 +17,7 @@ TITLES = {
     "many": "Many hyperparameters, or heavy tails",
     "likelihoods": "Other likelihoods",
     "large": "Large and wide",
+    "surveys": "Surveys on a mesh",
 }
 MARKERS = {">": "^", "<": "v"}
 BOUNDS = {">": "A lower bound: nutpie fell short", "<": "An upper bound: we fell short"}

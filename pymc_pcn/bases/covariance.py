@@ -34,6 +34,13 @@ def has_own_code(cov: Any) -> bool:
     return any(type(k).__module__.split(".")[0] not in ("pymc", "pymc_pcn") for k in kernels)
 
 
+def ignores_shifts(cov: Any) -> bool:
+    if isinstance(cov, gp.Combination):
+        kernels = (term for term in factors_of(cov) if isinstance(term, gp.BaseCovariance))
+        return all(map(ignores_shifts, kernels))
+    return isinstance(cov, gp.Stationary | gp.Constant | gp.WhiteNoise)
+
+
 def holds_array(cov: Any) -> bool:
     """Whether `cov` adds or multiplies by an array, which belongs to one set of points."""
     return any(getattr(part, "ndim", 0) and max(shape_of(part)) > 1 for part in parts(cov))

@@ -1,5 +1,6 @@
 """The basis of any covariance at scattered inputs, by dense linear algebra."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,19 @@ import pytensor.tensor as pt
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import ArrayLike
-from pymc.gp import cov as gp
 from pymc.gp.cov import BaseCovariance
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_pcn.bases.covariance import JITTER, accurate, has_own_code, holds_array, terms
+from pymc_pcn.bases.covariance import (
+    JITTER,
+    accurate,
+    has_own_code,
+    holds_array,
+    ignores_shifts,
+    terms,
+)
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
-from pymc_pcn.compat.tensors import factors_of
 from pymc_pcn.inputs import checks
 from pymc_pcn.symbolic.values import (
     as_floatX,
@@ -182,8 +188,9 @@ class DenseBasis(MatrixBasis):
         return pt.linalg.cholesky(matrix + nugget * size * pt.eye(n))
 
     def predict(
-        self, coeffs: TensorVariable, Xnew: ArrayLike | TensorVariable
+        self, coeffs: TensorVariable, Xnew: ArrayLike | TensorVariable, joint: bool = True
     ) -> tuple[TensorVariable, TensorVariable]:
+        """Unless it is `joint`, the root is a vector of standard deviations."""
         if self._cov is None:
             raise TypeError(
                 "This DenseBasis was built from a matrix, which says nothing about new inputs. "
@@ -197,40 +204,45 @@ class DenseBasis(MatrixBasis):
         points = checks.as_points(Xnew, "Xnew", shape_of(self._X)[1])
         n_new = shape_of(points)[0]
         checks.require_memory(
-            _MATRICES_HELD * n_new * (n_new + self.shape[0]),
-            f"The joint conditional at {n_new:,} points",
-            "Predict at fewer points at a time.",
+            _MATRICES_HELD * n_new * (n_new * joint + self.shape[0]),
+            f"The {'joint ' * joint}conditional at {n_new:,} points",
+            "Predict at fewer points at a time" + ", or pass joint=False" * joint + ".",
         )
         origin = self._origin
         if has_own_code(self._cov):  # a shift that suits `X` may not suit `Xnew`
             origin = _origin(self._cov, pt.concatenate([self._X, points]))
         # Condition on the coefficients, not the field: their covariance is the identity however
         # singular or truncated the field's is. `gain` is Cov(new values, coefficients).
-        cross, own = (
-            accurate(self._cov(points - origin, other), _LEAST_NUGGET, centre=_can_move(points))
-            for other in (self._X - origin, None)
-        )
+        mend = partial(accurate, limit=_LEAST_NUGGET, centre=_can_move(points))
+        cross = mend(self._cov(points - origin, self._X - origin))
         if self._dual is not None:
             gain = pt.dot(cross, self._dual)
         elif self.is_fixed:
             gain = pt.dot(cross, self._weights[:, None] * self._matrix / self._eigenvalues)
         else:
             gain = pt.linalg.solve_triangular(self._matrix, cross.T, lower=True).T
-        # Points of far smaller variance than the rest would be lost in their rounding.
-        sd = pt.sqrt(pt.diagonal(own) + 1e-100)
-        sd = pt.switch(sd.min() < 1e-4 * sd.max(), sd, 1.0)[:, None]
-        variances, directions = pt.linalg.eigh((own - pt.dot(gain, gain.T)) / sd / sd.T)
-        root = sd * directions * safe_sqrt(variances)
+        if joint:
+            root = _root_of_rest(mend(self._cov(points - origin)), gain)
+        else:
+            root = safe_sqrt(self._cov(points - origin, diag=True) - pt.square(gain).sum(axis=1))
         if is_constant(root):
             gain, root = evaluate(gain), evaluate(root)
         return pt.dot(as_floatX(gain), coeffs), as_floatX(root)
+
+
+def _root_of_rest(covariance: TensorVariable, gain: TensorVariable) -> TensorVariable:
+    # Points of far smaller variance than the rest would be lost in their rounding.
+    sd = pt.sqrt(pt.diagonal(covariance) + 1e-100)
+    sd = pt.switch(sd.min() < 1e-4 * sd.max(), sd, 1.0)[:, None]
+    variances, directions = pt.linalg.eigh((covariance - pt.dot(gain, gain.T)) / sd / sd.T)
+    return sd * directions * safe_sqrt(variances)
 
 
 def _require_memory(n: int) -> None:
     checks.require_memory(
         _MATRICES_HELD * n * n,
         f"A DenseBasis on {n:,} points",
-        "Use DNABasis or CirculantBasis on a grid, MeshBasis on a mesh, or pm.gp.HSGP.",
+        "Use GMRF(name, Vecchia(cov, X)), DNABasis on a grid, SPDE on a mesh, or pm.gp.HSGP.",
     )
 
 
@@ -240,7 +252,7 @@ def _can_move(points: np.ndarray | TensorVariable) -> bool:
 
 def _origin(cov: BaseCovariance, points: np.ndarray | TensorVariable) -> Any:
     """Return a shift of the inputs that leaves the covariance unchanged and makes it accurate."""
-    if not _ignores_shifts(cov) or not (is_constant(points) or _can_move(points)):
+    if not ignores_shifts(cov) or not (is_constant(points) or _can_move(points)):
         return 0.0
     if not has_own_code(cov):
         return points.mean(axis=0)
@@ -254,13 +266,6 @@ def _origin(cov: BaseCovariance, points: np.ndarray | TensorVariable) -> Any:
     given, nudged, centred = typical(matrices) or np.full(3, np.nan)
     slack = 1e-9 * np.abs(given) + 10 * np.abs(nudged - given).max()
     return origin if (np.abs(centred - given) <= slack).all() else 0.0
-
-
-def _ignores_shifts(cov: Any) -> bool:
-    if isinstance(cov, gp.Combination):
-        kernels = (term for term in factors_of(cov) if isinstance(term, BaseCovariance))
-        return all(map(_ignores_shifts, kernels))
-    return isinstance(cov, gp.Stationary | gp.Constant | gp.WhiteNoise)
 
 
 def _as_square_matrix(cov: Any) -> np.ndarray | TensorVariable:

@@ -12,8 +12,9 @@ from scipy.sparse.linalg import eigsh
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
 from pymc_pcn.inputs import checks
 from pymc_pcn.inputs.labels import common_labels
-from pymc_pcn.spatial.adjacency import as_symmetric
 from pymc_pcn.spatial.edges import typical_edge, warn_if_short
+from pymc_pcn.spatial.matrices import as_symmetric
+from pymc_pcn.spatial.triangulation import Mesh
 from pymc_pcn.symbolic.values import is_constant
 
 _DEFAULT_RANK = 256
@@ -31,10 +32,10 @@ class MeshBasis(MatrixBasis):
     Parameters
     ----------
     stiffness, mass
-        Sparse symmetric matrices of ``∫ ∇u·∇v`` and ``∫ u v``. As assembled they give a Neumann
-        boundary; restrict both to the interior nodes for a Dirichlet one.
+        A `Mesh` alone. Or sparse symmetric matrices of ``∫ ∇u·∇v`` and ``∫ u v``. As assembled they
+        give a Neumann boundary; restrict both to the interior nodes for a Dirichlet one.
     dim
-        Dimension ``d`` of the domain: 2 for a plane region or a surface.
+        With matrices, the dimension ``d`` of the domain: 2 for a plane region or a surface.
     nu
         Smoothness, a fixed positive number.
     ls, variance
@@ -43,19 +44,21 @@ class MeshBasis(MatrixBasis):
         Number of modes, smoothest first. By default 256, or all on a smaller mesh.
     """
 
+    mesh: Mesh | None = None  # an older pickle has none
+
     def __init__(
         self,
         stiffness: Any,
-        mass: Any,
+        mass: Any = None,
         *,
-        dim: int,
+        dim: int | None = None,
         nu: float,
         ls: float | TensorVariable,
         variance: float | TensorVariable = 1.0,
         rank: int | None = None,
     ) -> None:
-        stiffness, mass = mesh_matrices(stiffness, mass)
-        half_dim, nu = checks.positive_integer(dim, "dim") / 2, checks.positive_number(nu, "nu")
+        stiffness, mass, dim, self.mesh = mesh_matrices(stiffness, mass, dim)
+        half_dim, nu = dim / 2, checks.positive_number(nu, "nu")
         length, amplitude = (
             checks.positive_scalar(ls, "ls"),
             checks.positive_scalar(variance, "variance"),
@@ -81,7 +84,16 @@ class MeshBasis(MatrixBasis):
                 )
 
 
-def mesh_matrices(stiffness: Any, mass: Any) -> tuple[Any, Any]:
+def mesh_matrices(stiffness: Any, mass: Any, dim: Any) -> tuple[Any, Any, int, Mesh | None]:
+    """Checked, and with the mesh, if that was given in their place."""
+    if isinstance(mesh := stiffness, Mesh):
+        if mass is not None or dim not in (None, mesh.dim):
+            raise TypeError(
+                "A Mesh has its own `mass` and `dim`. Pass it alone, and `ls=` by name."
+            )
+        return mesh.stiffness.tocsc(), mesh.mass.tocsc(), mesh.dim, mesh
+    if mass is None or dim is None:
+        raise TypeError("Pass a Mesh, as from Mesh.around, or else `stiffness`, `mass` and `dim`.")
     remedy = (
         "For a Dirichlet boundary remove its rows and columns from both matrices, rather than "
         "overwriting rows."
@@ -104,7 +116,7 @@ def mesh_matrices(stiffness: Any, mass: Any) -> tuple[Any, Any]:
             "`stiffness` must have a positive diagonal. Pass the matrix of ∫ ∇u·∇v, which is "
             "minus the Laplacian."
         )
-    return stiffness, mass
+    return stiffness, mass, checks.positive_integer(dim, "dim"), None
 
 
 def _laplacian_modes(stiffness: Any, mass: Any, rank: int) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from pymc_pcn.gaussians.gaussian import (
 )
 from pymc_pcn.gaussians.markov import Markov
 from pymc_pcn.markov.pencil import Pencil
-from pymc_pcn.spatial.adjacency import as_adjacency
+from pymc_pcn.spatial.matrices import as_adjacency
 from pymc_pcn.symbolic.values import evaluate, is_constant
 
 

@@ -1,6 +1,9 @@
 """The random variable behind `GMRF`."""
 
+import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -11,36 +14,64 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.random.utils import normalize_size_param
-from scipy import sparse
 
 from pymc_pcn.compat.tensors import logprob, support_point
 from pymc_pcn.gaussians.gaussian import LOG_ROOT_2PI, Free
 from pymc_pcn.gaussians.markov import Markov
+from pymc_pcn.markov.family import Family, require_room
 from pymc_pcn.markov.inverse_op import InverseOp
+from pymc_pcn.markov.kronecker_family import KroneckerFamily
 from pymc_pcn.markov.null_space import NullSpace
-from pymc_pcn.markov.pencil import LogDeterminant, Pencil
 from pymc_pcn.spatial.edges import MeshScale
-from pymc_pcn.symbolic.linear_map import times
 
 
 class Lattice:
     """What is fixed of a field: its shape, its constraints, and the free nodes' precision."""
 
-    meshes: Sequence[MeshScale] = ()  # an older pickle has none
+    # An older pickle has none of these.
+    meshes: Sequence[MeshScale] = ()
+    domain: Any = None  # where the nodes are, if that is known: a mesh, a process or neighbours
+    factors: Sequence["Lattice"] = ()  # of a product, one for each axis
 
     def __init__(
         self,
         shape: tuple[int, ...],
         null: NullSpace,
-        pencil: Pencil,
+        pencil: Family,
         meshes: Sequence[MeshScale] = (),
+        domain: Any = None,
     ) -> None:
-        self.shape, self.null, self.pencil, self.meshes = shape, null, pencil, meshes
+        self.shape, self.null, self.pencil = shape, null, pencil
+        self.meshes, self.domain = meshes, domain
+
+    @classmethod
+    def proper(cls, pencil: Family, domain: Any = None, meshes: Sequence[MeshScale] = ()) -> Self:
+        """With one axis, and no constraint."""
+        return cls((pencil.size,), NullSpace.none(pencil.size), pencil, meshes, domain)
+
+    @property
+    def axes(self) -> Sequence["Lattice"]:
+        return self.factors or [self]
+
+    def split(self, weights: TensorVariable) -> list[TensorVariable]:
+        """Those of each axis."""
+        ends = np.cumsum([0, *(axis.pencil.n_weights for axis in self.axes)])
+        return [weights[start:stop] for start, stop in pairwise(ends)]
+
+    def kron(self, other: "Lattice") -> "Lattice":
+        shape, pencil = (*self.shape, *other.shape), KroneckerFamily(self.pencil, other.pencil)
+        require_room(math.prod(shape), self.null.n_entries_of_kron(other.null) + pencil.n_entries)
+        product = Lattice(shape, self.null.kron(other.null), pencil)
+        product.factors = [*self.axes, *other.axes]
+        return product
 
     def reordered(self, axis: int, order: np.ndarray) -> "Lattice":
-        nodes = np.arange(np.prod(self.shape)).reshape(self.shape).take(order, axis)
-        null, free = self.null.reordered(nodes.ravel())
-        return Lattice(self.shape, null, self.pencil.reordered(free), self.meshes)
+        if self.factors:
+            axes = [x.reordered(0, order) if k == axis else x for k, x in enumerate(self.factors)]
+            return reduce(Lattice.kron, axes)
+        (null, free), domain = self.null.reordered(order), self.domain
+        pencil = self.pencil.reordered(free)
+        return Lattice(self.shape, null, pencil, self.meshes, domain and domain.reordered(order))
 
     def flattened(self, field: TensorVariable) -> TensorVariable:
         return field.flatten(field.ndim - len(self.shape) + 1)
@@ -86,13 +117,9 @@ def _log_density(op: GMRFRV, values: Sequence, *inputs: Any, **_: Any) -> Tensor
     """With constraints, on the subspace where they hold."""
     (mean, scale, weights), null, pencil = inputs[2:], op.lattice.null, op.lattice.pencil
     shift = op.lattice.flattened(values[0] - mean).astype("float64")
-    free, n, count = null.free(shift) / scale, pencil.size, len(pencil.matrices)
-    products = times(sparse.vstack(pencil.matrices), free).reshape((*free.shape[:-1], count, n))
-    squares = pt.sum(products * free[..., None, :], axis=-1) @ weights
-    if count > 1:
-        log_determinant = LogDeterminant(pencil)(weights)
-    else:
-        log_determinant = pencil.log_determinant(np.ones(1)) + n * pt.log(weights[0])
+    free, n = null.free(shift) / scale, pencil.size
+    squares = pt.sum(free * pencil.product(weights, free), axis=-1)
+    log_determinant = pencil.log_determinant(weights)
     value = (log_determinant - squares) / 2 - n * (pt.log(scale) + LOG_ROOT_2PI) - null.log_volume
     is_valid = ~pt.isnan(value)
     if not null.is_trivial:

@@ -19,7 +19,7 @@ from pymc_pcn.gaussians.car import fixed_adjacency
 from pymc_pcn.gaussians.gaussian import LOG_ROOT_2PI, MAX_DENSE_AUDIT, Free, Gaussian, require
 from pymc_pcn.markov.inverse_op import InverseOp
 from pymc_pcn.markov.pencil import Pencil
-from pymc_pcn.spatial.adjacency import laplacian
+from pymc_pcn.spatial.matrices import laplacian
 from pymc_pcn.symbolic.linear_map import times
 from pymc_pcn.symbolic.values import evaluate
 

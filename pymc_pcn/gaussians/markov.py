@@ -19,8 +19,9 @@ from pymc_pcn.gaussians.gaussian import (
     without_batch,
 )
 from pymc_pcn.maps.stages import MAX_DENSITY
+from pymc_pcn.markov.family import Family
 from pymc_pcn.markov.inverse_op import InverseOp
-from pymc_pcn.markov.pencil import LogDeterminant, Pencil
+from pymc_pcn.markov.pencil import Pencil
 from pymc_pcn.symbolic.values import evaluate, is_constant
 
 Summands = list[tuple[Any, sparse.csr_array]]
@@ -29,7 +30,7 @@ Summands = list[tuple[Any, sparse.csr_array]]
 class Markov(Gaussian):
     """The precision is ``pencil(weights) / scale²``. A change of `scale` needs no factorisation."""
 
-    def __init__(self, free: Free, mean: Any, pencil: Pencil, scale: Any, weights: Any) -> None:
+    def __init__(self, free: Free, mean: Any, pencil: Family, scale: Any, weights: Any) -> None:
         super().__init__(free)
         self.pencil, self.means = pencil, [pt.as_tensor(mean)]
         self.spreads = [pt.as_tensor(value).astype("float64") for value in (scale, weights)]
@@ -62,7 +63,7 @@ class Markov(Gaussian):
         return InverseOp(self.pencil, "undo")(weights, (value - mean) / scale)
 
     def log_volume(self, *parameters: Any) -> TensorVariable:
-        log_determinant = LogDeterminant(self.pencil)(parameters[2]) / self.pencil.size
+        log_determinant = self.pencil.log_determinant(parameters[2]) / self.pencil.size
         return self.size * (pt.log(parameters[1]) - log_determinant / 2)
 
     def remainders(self, coeffs: TensorVariable, *parameters: Any) -> list[TensorVariable]:

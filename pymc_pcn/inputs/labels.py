@@ -22,7 +22,7 @@ def axis_labels(values: Any) -> list[Labels]:
 def node_labels(matrix: Any) -> Labels:
     """Of a square matrix: its rows', or its columns' if the rows are only numbered."""
     if not isinstance(matrix, pd.DataFrame):
-        return None
+        return getattr(matrix, "labels", None)
     is_headed = is_default(matrix.index) and set(matrix.columns) != set(matrix.index)
     return matrix.columns if is_headed else matrix.index
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -100,12 +100,15 @@ class FieldMap:
     @cached_property
     def parts(self) -> Parts | None:
         """Its sparse effects and its border, if it has both."""
-        if "border" not in self.shared:
-            is_dense = border_of(self.terms, self.n_modes, self.size)
-            self.shared["border"] = [(np.flatnonzero(own), {}) for own in (~is_dense, is_dense)]
-        modes, caches = zip(*self.shared["border"], strict=True)
-        if not all(map(len, modes)):
-            return None
+        parts = self.split("border", partial(border_of, self.terms, self.n_modes, self.size))
+        return parts if parts.effect_modes.size and parts.border_modes.size else None
+
+    def split(self, key: Hashable, find_border: Callable[[], np.ndarray]) -> Parts:
+        """The maps of one model ask only once, for each `key`, which modes are in the border."""
+        if key not in self.shared:
+            is_border = find_border()
+            self.shared[key] = [(np.flatnonzero(own), {}) for own in (~is_border, is_border)]
+        modes, caches = zip(*self.shared[key], strict=True)
         effects, border = (
             FieldMap(terms_on(own, self.terms), own.size, self.offset, cache)
             for own, cache in zip(modes, caches, strict=True)

@@ -6,12 +6,14 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pymc_pcn.maps.stages import Sparse, Stage
 from pymc_pcn.numerics.compiling import compile_cached
+from pymc_pcn.numerics.row_factor import sweep
 from pymc_pcn.numerics.sparse_factor import Factor
 
 
@@ -22,11 +24,20 @@ class Inverse(Stage, ABC):
     takes_weights = True  # whether `precision` takes one for each input
 
     @abstractmethod
-    def undo(self, rows: np.ndarray) -> np.ndarray:
-        """Multiply by R."""
+    def run(self, rows: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
+        """R, its inverse, or the transpose of either, times each row."""
 
-    @abstractmethod
-    def undo_adjoint(self, rows: np.ndarray) -> np.ndarray: ...
+    def apply(self, rows: np.ndarray) -> np.ndarray:
+        return self.run(rows, True, False)
+
+    def adjoint(self, rows: np.ndarray) -> np.ndarray:
+        return self.run(rows, True, True)
+
+    def undo(self, rows: np.ndarray) -> np.ndarray:
+        return self.run(rows, False, False)
+
+    def undo_adjoint(self, rows: np.ndarray) -> np.ndarray:
+        return self.run(rows, False, True)
 
     @property
     @abstractmethod
@@ -38,39 +49,51 @@ class Inverse(Stage, ABC):
         """Entries that add up to one triangle of ``Rᵀ diag(weights) R``."""
 
 
-class FactorInverse(Inverse):
-    """For `n_copies` independent fields, whose precision has these entries and this factor."""
+class StoredInverse(Inverse):
+    """For `n_copies` independent fields, whose precision a `markov.family.Family` gives."""
 
     takes_weights = False
 
-    def __init__(
-        self, factor: Factor, indices: np.ndarray, values: np.ndarray, n_copies: int
-    ) -> None:
-        self.factor, self._indices, self._values, self.n_copies = factor, indices, values, n_copies
-        self.log_determinant = n_copies * factor.log_determinant
-        self.cost = 20.0 * n_copies * factor.entries.size
-
-    def apply(self, rows: np.ndarray) -> np.ndarray:
-        return self.factor.solve(rows)
-
-    def adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return self.factor.solve_transposed(rows)
-
-    def undo(self, rows: np.ndarray) -> np.ndarray:
-        return self.factor.times(rows)
-
-    def undo_adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return self.factor.times_transposed(rows)
+    def __init__(self, family: Any, weights: np.ndarray, n_copies: int) -> None:
+        self.family, self.weights, self.n_copies = family, weights, n_copies
 
     @property
     def indices(self) -> np.ndarray:
         if self.n_copies == 1:
-            return self._indices
-        shifts = self.factor.pivots.size * np.arange(self.n_copies)
-        return (self._indices[:, None] + shifts[:, None]).reshape(2, -1)
+            return self.family.indices
+        shifts = self.family.size * np.arange(self.n_copies)
+        return (self.family.indices[:, None] + shifts[:, None]).reshape(2, -1)
 
     def precision(self, weights: np.ndarray | float) -> np.ndarray:
-        return np.tile(weights * self._values, self.n_copies)
+        return np.tile(weights * self.family.entries(self.weights), self.n_copies)
+
+
+class FactorInverse(StoredInverse):
+    def __init__(self, family: Any, weights: np.ndarray, n_copies: int, factor: Factor) -> None:
+        super().__init__(family, weights, n_copies)
+        self.factor, self.log_determinant = factor, n_copies * factor.log_determinant
+        self.cost = 20.0 * n_copies * factor.entries.size
+
+    def run(self, rows: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
+        return self.factor.run(rows, is_solve, is_transposed)
+
+
+class TriangularInverse(StoredInverse):
+    """`nodes` and the weights give R row by row, as `markov/triangular.py` says."""
+
+    def __init__(self, family: Any, weights: np.ndarray, n_copies: int, nodes: np.ndarray) -> None:
+        super().__init__(family, weights, n_copies)
+        self.nodes, self.table = nodes, np.array(weights[: nodes.size]).reshape(nodes.shape)
+        pivots = self.table[:, 0]
+        if not 0 < pivots.min() <= pivots.max() < np.inf:
+            raise np.linalg.LinAlgError("the precision is not positive definite")
+        self.log_determinant = n_copies * float(np.log(pivots).sum())
+        self.cost = 20.0 * n_copies * nodes.size
+
+    def run(self, rows: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
+        out = np.array(rows, dtype=float, order="C")
+        sweep(self.nodes, self.table, out.reshape(-1, len(self.nodes)), is_solve, is_transposed)
+        return out
 
 
 class Recursion(Inverse):
@@ -85,23 +108,11 @@ class Recursion(Inverse):
             band[lag, :, :lag] = 0
         self._band = band.reshape(self.order + 1, -1)
 
-    def _run(self, rows: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
+    def run(self, rows: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
         out = np.array(rows, dtype=float, order="C")
         size = self._band.shape[1]
         _sweep(self._band, self.shape[2], out.reshape(-1, size), is_solve, is_transposed)
         return out
-
-    def apply(self, rows: np.ndarray) -> np.ndarray:
-        return self._run(rows, True, False)
-
-    def adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return self._run(rows, True, True)
-
-    def undo(self, rows: np.ndarray) -> np.ndarray:
-        return self._run(rows, False, False)
-
-    def undo_adjoint(self, rows: np.ndarray) -> np.ndarray:
-        return self._run(rows, False, True)
 
     @property
     def indices(self) -> np.ndarray:

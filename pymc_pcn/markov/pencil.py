@@ -1,52 +1,45 @@
 """Weighted sums of fixed sparse matrices, such as a precision with unknown parameters."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
-from weakref import WeakValueDictionary
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pymc_pcn.inputs.checks import memory_limit
 from pymc_pcn.maps.inverses import FactorInverse
+from pymc_pcn.markov.family import Family
 from pymc_pcn.numerics.sparse_factor import Factor
 from pymc_pcn.numerics.sparse_inverse import selected_inverse
 from pymc_pcn.numerics.sparse_pattern import Pattern, TooMuchFill, analyse
+from pymc_pcn.symbolic.linear_map import times
 from pymc_pcn.symbolic.numpy_op import NumPyOp
-from pymc_pcn.tapes.algebra import Sparse
 from pymc_pcn.tapes.roots import Root, SparseRoot
 from pymc_pcn.tapes.vector import Vector, scatter, zeros
 
 FACTORS_HELD = 6  # the prior's and the reference's, at the chain, at a proposal, and being made
-ENTRY_BYTES = 64  # measured at the peak of building and analysing, for each stored entry
 
 
-def require_room(n_nodes: int, n_entries: int) -> None:
-    """Refuse sparse matrices that would not fit, before they are built."""
-    if (needed := ENTRY_BYTES * n_entries) > (limit := memory_limit()):
-        raise MemoryError(
-            f"A sparse precision of {n_nodes:,} nodes is too large: building it would take about "
-            f"{needed / 2**30:,.1f} GiB, and the memory here is {limit / 2**30:,.1f} GiB. Use "
-            "fewer nodes."
-        )
-
-
-class Pencil:
+class Pencil(Family):
     """``Σ weights[j] * matrices[j]``, for symmetric matrices."""
 
     def __init__(self, matrices: Sequence[sparse.sparray]) -> None:
         self.matrices = [sparse.csr_array(matrix, dtype=float) for matrix in matrices]
         self.size = self.matrices[0].shape[0]
         self._latest: tuple[bytes, Factor] | None = None
-        self._roots: WeakValueDictionary[tuple, Root] = WeakValueDictionary()
+        self.n_weights, self.n_entries = len(matrices), sum(int(x.nnz) for x in self.matrices)
 
     def __reduce__(self) -> tuple:
         return Pencil, (self.matrices,)
 
     @property
-    def n_entries(self) -> int:
-        return sum(int(matrix.nnz) for matrix in self.matrices)
+    def indices(self) -> np.ndarray:
+        return self._lower[0]
 
     @cached_property
     def _lower(self) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +66,6 @@ class Pencil:
         return Pencil([matrix[order][:, order] for matrix in self.matrices])
 
     def require_memory(self) -> None:
-        """Refuse a factor that would not fit, without allocating it."""
         _ = self._layout
 
     def factor(self, weights: np.ndarray) -> Factor:
@@ -93,34 +85,36 @@ class Pencil:
         return Factor(pattern, entries)
 
     def stage(self, weights: np.ndarray, shape: tuple[int, ...]) -> FactorInverse:
-        """From white noise to fields with this precision, which fill `shape`."""
-        (indices, values), n_copies = self._lower, int(np.prod(shape)) // self.size
-        return FactorInverse(self.factor(weights), indices, weights @ values, n_copies)
+        return FactorInverse(
+            self, weights, math.prod(shape) // self.size, self._square_root(weights)
+        )
 
-    def root(self, weights: Vector, own: tuple[int, ...], shape: tuple[int, ...]) -> Root:
-        """`stage` on a tape. The same weights give the same object."""
-        n_copies = int(np.prod(shape)) // self.size
-        if (root := self._roots.get((weights, n_copies))) is None:
-            self._roots[weights, n_copies] = root = self._root(weights)
-            rows, columns = self._lower[0]
-            own_places, others = np.arange(rows.size), np.flatnonzero(rows != columns)
-            values = self._entries(weights)[np.tile(np.r_[own_places, others], n_copies)]
-            pairs = np.array([np.r_[rows, columns[others]], np.r_[columns, rows[others]]])
-            pairs = pairs[:, None] + self.size * np.arange(n_copies)[:, None]
-            root.precision = Sparse(values, (n_copies * self.size,) * 2, *pairs.reshape(2, -1))
-            root.log_determinant *= n_copies
-        return root
+    def _square_root(self, weights: np.ndarray) -> Factor:
+        return self.factor(weights)
 
-    def _entries(self, weights: Vector) -> Vector:
+    def entries(self, weights: Any) -> Any:
         values = self._lower[1]
+        if isinstance(weights, np.ndarray):
+            return weights @ values
         return sum((weights[k : k + 1] * row for k, row in enumerate(values)), zeros(1))
 
-    def _root(self, weights: Vector) -> Root:
+    def bare_root(self, weights: Vector) -> Root:
         pattern, places = self._layout
-        return SparseRoot(pattern, scatter(pattern.n_entries, [(self._entries(weights), places)]))
+        return SparseRoot(pattern, scatter(pattern.n_entries, [(self.entries(weights), places)]))
 
-    def log_determinant(self, weights: np.ndarray) -> float:
-        return 2 * self.factor(weights).log_determinant
+    def product(self, weights: TensorVariable, x: TensorVariable) -> TensorVariable:
+        products = times(sparse.vstack(self.matrices), x)
+        return weights @ products.reshape((*x.shape[:-1], self.n_weights, self.size))
+
+    def log_determinant(self, weights: TensorVariable) -> TensorVariable:
+        if self.n_weights == 1:
+            with suppress(np.linalg.LinAlgError):
+                return self.log_volume(np.ones(1)) + self.size * pt.log(weights[0])
+        return LogDeterminant(self)(weights)
+
+    def log_volume(self, weights: np.ndarray) -> float:
+        """The log-determinant, as a number."""
+        return 2 * self._square_root(weights).log_determinant
 
     def variances(self, weights: np.ndarray) -> np.ndarray:
         factor = self.factor(weights)
@@ -146,7 +140,7 @@ class LogDeterminant(NumPyOp):
             return np.array([self.compute(row) for row in x])
         try:
             return np.asarray(
-                (self.pencil.traces if self.is_gradient else self.pencil.log_determinant)(x)
+                (self.pencil.traces if self.is_gradient else self.pencil.log_volume)(x)
             )
         except np.linalg.LinAlgError:
             return np.full(self.output_shape(x.shape), np.nan)

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 
-from pymc_pcn.maps.inverses import FactorInverse
 from pymc_pcn.markov.pencil import Pencil
 from pymc_pcn.numerics.sparse_factor import Factor
 from pymc_pcn.tapes.algebra import Dense
@@ -29,16 +28,11 @@ class WhittlePencil(Pencil):
     def require_memory(self) -> None:
         self.operator.require_memory()
 
-    def stage(self, weights: np.ndarray, shape: tuple[int, ...]) -> FactorInverse:
-        (indices, values), n_copies = self._lower, int(np.prod(shape)) // self.size
-        root = _Root(self, weights[1], self.operator.factor(weights[1:]))
-        return FactorInverse(root, indices, weights @ values, n_copies)
+    def _square_root(self, weights: np.ndarray) -> Factor:
+        return _Root(self, weights[1], self.operator.factor(weights[1:]))
 
-    def _root(self, weights: Vector) -> Root:
+    def bare_root(self, weights: Vector) -> Root:
         return _TapedRoot(self.operator.root(weights[1:], (), (self.size,)), self.masses)
-
-    def log_determinant(self, weights: np.ndarray) -> float:
-        return 2 * self.operator.log_determinant(weights[1:]) - np.log(self.masses).sum()
 
     def traces(self, weights: np.ndarray) -> np.ndarray:
         return np.array([0, 2 * self.operator.variances(weights[1:]) @ self.masses, 0])
@@ -53,7 +47,7 @@ class _Root(Factor):
         self.roots = np.sqrt(pencil.masses)
         self.log_determinant = 2 * factor.log_determinant - np.log(self.roots).sum()
 
-    def _run(self, x: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
+    def run(self, x: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
         rows, scale = x.reshape(-1, self.roots.size), self.roots if is_solve else 1 / self.roots
         if is_solve != is_transposed:
             rows = rows * scale
@@ -77,6 +71,5 @@ class _TapedRoot(Root):
         return x * roots if is_transposed else x
 
     def times(self, x: Vector) -> Vector:
-        assert self._inner.precision is not None
         rows = Dense(x, (x.size // self._roots.size, self._roots.size)) @ self._inner.precision
         return rows.by_rows() / np.resize(self._roots, x.size)

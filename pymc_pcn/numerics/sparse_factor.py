@@ -32,7 +32,7 @@ class Factor:
             raise np.linalg.LinAlgError("the precision is not positive definite")
         self.log_determinant = float(np.log(self.pivots).sum())  # of R
 
-    def _run(self, x: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
+    def run(self, x: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
         rows = np.ascontiguousarray(x, dtype=float).reshape(-1, self.pivots.size)
         if is_solve and is_transposed and len(rows) >= MANY:
             return _solve_columns(self._pattern, self.entries, rows.T.copy()).T.reshape(x.shape)
@@ -41,16 +41,16 @@ class Factor:
         )
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        return self._run(x, False, False)
+        return self.run(x, False, False)
 
     def times_transposed(self, x: np.ndarray) -> np.ndarray:
-        return self._run(x, False, True)
+        return self.run(x, False, True)
 
     def solve(self, x: np.ndarray) -> np.ndarray:
-        return self._run(x, True, False)
+        return self.run(x, True, False)
 
     def solve_transposed(self, x: np.ndarray) -> np.ndarray:
-        return self._run(x, True, True)
+        return self.run(x, True, True)
 
 
 @_reordering_sums

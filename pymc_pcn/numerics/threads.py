@@ -1,7 +1,8 @@
 """Limits on BLAS threads: one for the sampler's own algebra, and the user's for a whole run."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property
 from typing import Any
@@ -62,6 +63,12 @@ class _BlasThreads:
         finally:
             self._hold(-change)
 
+    @property
+    def allowed(self) -> int:
+        """The user's own setting, also inside `single`."""
+        counts = self._original if self._holders else [x.get_num_threads() for x in self._libraries]
+        return min(counts, default=1)
+
     def single(self) -> AbstractContextManager[None]:
         return self._changed(1)
 
@@ -71,6 +78,18 @@ class _BlasThreads:
 
 
 BLAS = _BlasThreads()
+LEAST_SHARE = 4096  # items, for a thread to be worth starting
+
+
+def in_shares(work: Callable[[slice], Any], count: int) -> None:
+    """Split independent items between as many threads as the user allows BLAS."""
+    n_shares = min(BLAS.allowed, count // LEAST_SHARE) if count >= 2 * LEAST_SHARE else 1
+    if n_shares == 1:
+        return work(slice(None))
+    length = -(-count // n_shares)
+    with ThreadPoolExecutor(n_shares) as pool:
+        list(pool.map(work, [slice(start, start + length) for start in range(0, count, length)]))
+
 
 _limiters: list[Any] = []
 _limiters_lock = threading.Lock()

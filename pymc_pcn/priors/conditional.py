@@ -1,6 +1,5 @@
 """Predict a field at new inputs."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,50 +12,60 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from scipy import sparse
 
+from pymc_pcn.bases.dense import DenseBasis
 from pymc_pcn.bases.stale import marked
 from pymc_pcn.gaussians.gmrf_rv import GMRFRV
 from pymc_pcn.inputs.checks import as_points
-from pymc_pcn.inputs.labels import axis_labels
+from pymc_pcn.inputs.labels import axis_labels, matching_order
+from pymc_pcn.inputs.points import with_columns
+from pymc_pcn.markov.nearest_neighbours import Neighbourhoods
 from pymc_pcn.priors.declaration import as_dims, as_mean, coords_of, in_order, require_unused
-from pymc_pcn.symbolic.linear_map import times
+from pymc_pcn.priors.interpolation import at_points
+from pymc_pcn.priors.prediction import Prediction
 from pymc_pcn.symbolic.values import shape_of
 
 
 def conditional(
     name: str,
     field: TensorVariable,
-    Xnew: ArrayLike | TensorVariable,
+    Xnew: Any = None,
     *,
+    times: ArrayLike | None = None,
+    joint: bool = True,
     mean: ArrayLike | TensorVariable | None = None,
     dims: str | Sequence[str] | None = None,
 ) -> TensorVariable:
-    """Add the values of `field` at `Xnew` to the model, for ``pm.sample_posterior_predictive``.
+    """Add a field's values at new places or times, for ``pm.sample_posterior_predictive``.
 
-    Call it after sampling. It needs only the coefficients and hyperparameters of each draw, not
-    the stored field. For a `DenseBasis` the values are a joint draw from the Gaussian conditional,
-    whose own randomness is the new variable ``{name}_noise``. For a grid basis they are its
-    Fourier series at `Xnew`, which passes through the field's values at the nodes.
+    Call it after sampling. A mesh field is interpolated, and a grid basis sums its Fourier series.
+    For a `DenseBasis`, a `Vecchia` field and new times, the values are a draw from the Gaussian
+    conditional, whose own randomness is the new variable ``{name}_noise``.
 
     Parameters
     ----------
     name
         Name of the new variable.
     field
-        What `KLPrior` or `GMRF` returned.
+        What `KLPrior` or `GMRF` returned. A product keeps any axis that is not named here.
     Xnew
-        New inputs, of shape ``(n_new, input_dim)`` or ``(n_new,)``. May be ``pm.Data``.
-        For a `GMRF`, which knows no locations, the sparse matrix that interpolates its nodes there.
+        New coordinates, of shape ``(n_new, input_dim)`` or ``(n_new,)``. They may be ``pm.Data``,
+        except for `Vecchia`. For any `GMRF`, it may be a sparse matrix that interpolates the nodes.
+    times
+        Places on the axis of an `AR1`, `RandomWalk` or `IID`, in the units of its own times: those
+        are 0, 1, 2 and so on if it was given a count. They may be past the fitted ones.
+    joint
+        If False, each new point is drawn by itself, at a cost linear in their number. Each then
+        has the right law, but sums of them do not. Mesh fields and forecasts are always joint.
     mean
-        Prior mean at `Xnew`. Required unless the field's mean is a scalar, which carries over.
+        The new values' prior mean. It is required if the field's mean varies and is not on a mesh.
     dims
-        Name of the new variable's axis. A labelled `Xnew` or `mean` is matched to its coordinates.
+        A name for each axis. A labelled `Xnew` or `mean` is matched to their coordinates.
 
     Returns
     -------
     TensorVariable
-        A ``pm.Deterministic`` of shape ``(n_new,)``.
+        A ``pm.Deterministic``.
 
     Examples
     --------
@@ -67,20 +76,26 @@ def conditional(
     model = pm.modelcontext(None)
     _require_own(model, mean, "mean")
     _require_own(model, Xnew, "Xnew")
+    if Xnew is None and times is None:
+        raise TypeError("Say where to predict: give `Xnew`, `times`, or both.")
     if isinstance(getattr(getattr(field, "owner", None), "op", None), GMRFRV):
-        return _interpolated(model, name, field, Xnew, mean, dims)
+        return _of_gmrf(model, name, field, Xnew, times, joint, mean, dims)
     if not hasattr(getattr(field, "tag", None), "basis"):
         raise TypeError(
             "`field` must be a GMRF or the variable that KLPrior returned, not its name, its "
             "coefficients or an expression of it. For pm.gp.Latent or HSGP use their own "
             "gp.conditional."
         )
-    coeffs = field.tag.coeffs
+    if times is not None:
+        raise TypeError("A KLPrior has no axis of its own for `times`. Give them in `Xnew`.")
+    coeffs, basis = field.tag.coeffs, field.tag.basis
     if model.root.named_vars.get(coeffs.name) is not coeffs:
         raise ValueError(
             f"{field.name!r} was declared in another model. Call conditional inside the model "
             "where KLPrior was called, before any pm.do or pm.observe."
         )
+    mesh = getattr(basis, "mesh", None)
+    Xnew = with_columns(Xnew, mesh.columns) if mesh else Xnew
     points = as_points(Xnew, "Xnew", None)
     shape = shape_of(points)[:1]
     names = as_dims(model, name, dims, shape)
@@ -91,6 +106,8 @@ def conditional(
         offset = as_mean(mean, shape, coords, rows)
     elif all(field.tag.mean.type.broadcastable):
         offset = field.tag.mean.squeeze()
+    elif mesh:
+        offset = at_points(mesh, field.tag.mean, points, "Xnew")
     else:
         raise ValueError(
             f"The mean of {field.name!r} varies from point to point, so its values at `Xnew` are "
@@ -98,16 +115,28 @@ def conditional(
         )
     require_unused(model, name)
 
-    basis = field.tag.basis
-    values, root = basis.predict(marked(coeffs, basis, model, field.name), points)
+    coeffs = marked(coeffs, basis, model, field.name)
+    if mesh:
+        values, root = at_points(mesh, basis.expand(coeffs), points, "Xnew"), None
+    elif joint or not isinstance(basis, DenseBasis):
+        values, root = basis.predict(coeffs, points)
+    else:
+        values, root = basis.predict(coeffs, points, joint=False)
     if root is not None:
         noise = pm.Normal(f"{name}_noise", 0.0, 1.0, shape=(points.shape[0],))
-        values = values + pt.dot(root, noise)
+        values = values + (pt.dot(root, noise) if root.ndim == 2 else root * noise)
     return pm.Deterministic(name, offset + values, dims=names)
 
 
-def _interpolated(
-    model: pm.Model, name: str, field: TensorVariable, matrix: Any, mean: Any, dims: Any
+def _of_gmrf(
+    model: pm.Model,
+    name: str,
+    field: TensorVariable,
+    Xnew: Any,
+    times: Any,
+    joint: bool,
+    mean: Any,
+    dims: Any,
 ) -> TensorVariable:
     if field not in model.root.free_RVs:
         raise ValueError(
@@ -115,49 +144,26 @@ def _interpolated(
             f"from its prior. Pass this model's own free variable, model[{field.name!r}]: pm.do "
             "and pm.observe make new ones."
         )
-    shape = field.owner.op.lattice.shape
-    matrix = _as_projector(matrix, shape[-1])
-    shape = (*shape[:-1], matrix.shape[0])
-    names = as_dims(model, name, dims, shape)
+    for axis in field.owner.op.lattice.axes:
+        if Xnew is not None and isinstance(axis.domain, Neighbourhoods):
+            _require_own(model, pt.as_tensor(axis.domain.cov(axis.domain.points[:1])), "cov_func")
+    prediction = Prediction(name, field)
+    if times is not None:
+        prediction.at_times(times, coords_of(model, model.named_vars_to_dims.get(field.name)))
+    if Xnew is not None:
+        prediction.at_places(Xnew, joint)
+    names = as_dims(model, name, dims, prediction.shape)
+    coords, axis = coords_of(model, names), prediction.steps[-1].axis
+    rows = next(iter(axis_labels(Xnew)), None)
+    order = matching_order(rows, coords[axis] if coords else None, "Xnew", may_be_shuffled=True)
+    labels = [rows if k == axis and order is None else None for k in range(field.ndim)]
     require_unused(model, name)
     if mean is None:
-        return pm.Deterministic(name, times(matrix, field), dims=names)
-    values = as_mean(mean, shape, coords_of(model, names)) + times(
-        matrix, field - field.owner.inputs[2]
-    )
-    return pm.Deterministic(name, values, dims=names)
-
-
-def _as_projector(matrix: Any, n_nodes: int) -> sparse.csr_array:
-    if not (sparse.issparse(matrix) and matrix.ndim == 2 and matrix.shape[1] == n_nodes):
-        raise TypeError(
-            f"A GMRF knows its {n_nodes} nodes but not where they are. Pass as `Xnew` the SciPy "
-            "sparse matrix that interpolates them, with a row for each new point, such as "
-            "scikit-fem's basis.probes(points)."
-        )
-    if matrix.dtype.kind == "c":
-        raise TypeError("`Xnew` must hold real numbers, not complex ones.")
-    matrix = sparse.csr_array(matrix, dtype=float, copy=True)
-    sizes = abs(matrix).sum(axis=1)
-    if not np.isfinite(sizes).all():
-        raise ValueError(
-            f"`Xnew` holds NaN or infinite values in {_rows(~np.isfinite(sizes))}. Check the "
-            "coordinates of those points, or leave them out."
-        )
-    if not sizes.all():
-        warnings.warn(
-            f"`Xnew` has only zeros in {_rows(sizes == 0)}, as for a point outside the mesh. The "
-            "prediction there ignores the field, and has none of its uncertainty. Extend the "
-            "mesh, or leave those points out.",
-            stacklevel=4,
-        )
-    return matrix
-
-
-def _rows(is_named: np.ndarray) -> str:
-    rows = np.flatnonzero(is_named)
-    rest = f" and {rows.size - 10:,} more" * (rows.size > 10)
-    return f"row{'s' * (rows.size > 1)} {', '.join(map(str, rows[:10]))}{rest}"
+        offset, values = 0, prediction.carried_mean() + prediction.centred()
+    else:
+        offset, values = as_mean(mean, prediction.shape, coords, labels), prediction.centred()
+    values = values if order is None else values.take(order, axis)
+    return pm.Deterministic(name, offset + values, dims=names)
 
 
 def _require_own(model: pm.Model, value: Any, name: str) -> None:

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_pcn.gaussians.gmrf_rv import Pinned
+from pymc_pcn.markov.family import Family
 from pymc_pcn.markov.pencil import Pencil
-from pymc_pcn.markov.whittle import WhittlePencil
 from pymc_pcn.priors.declaration import as_dims, as_mean, coords_of, require_unused
 from pymc_pcn.priors.precisions import NOT_DEFINITE, as_precision, labels_of, matched, parts_of
 from pymc_pcn.symbolic.values import evaluate, is_constant
@@ -37,8 +37,8 @@ def GMRF(
         Name of the field.
     precision
         A positive definite SciPy matrix; a list of ``(weight, matrix)`` pairs to add up, whose
-        weights may be random; an `SPDE`, `Besag` or `RandomWalk`; or one of those three's
-        ``kron(other)``, for a field with two axes.
+        weights may be random; an `SPDE`, `Besag`, `RandomWalk`, `AR1`, `IID`, `Intrinsic` or
+        `Vecchia`; or the ``kron(other)`` of one of those, for a field with two axes.
     mean
         A scalar, an array that broadcasts to the field, or an expression of other variables.
         Constraints apply to the field less its mean.
@@ -63,15 +63,16 @@ def GMRF(
     offset = pt.specify_shape(pt.broadcast_to(offset, shape), shape)
     require_unused(model, name)
     lattice.pencil.require_memory()
-    _require_definite(lattice.pencil, weights, name)
+    for axis, own in zip(lattice.axes, lattice.split(weights), strict=True):
+        _require_definite(axis.pencil, own, name)
     transform = None if lattice.null.is_trivial else Pinned(lattice)
     field = lattice.variable(offset, scale, weights)
     return model.register_rv(field, name, dims=names, default_transform=transform)
 
 
-def _require_definite(pencil: Pencil, weights: TensorVariable, name: str) -> None:
-    """A product of sound factors may still fail. With random weights, only a step can tell."""
-    if not is_constant(weights) or isinstance(pencil, WhittlePencil):
+def _require_definite(pencil: Family, weights: TensorVariable, name: str) -> None:
+    """With random weights, only a step can tell."""
+    if not is_constant(weights) or type(pencil) is not Pencil:
         return
     values = evaluate(weights)
     diagonal = values @ [matrix.diagonal() for matrix in pencil.matrices]

@@ -1,13 +1,12 @@
 """Sparse precisions for `GMRF`."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from pymc_pcn.bases.mesh import mesh_matrices
@@ -16,19 +15,21 @@ from pymc_pcn.gaussians.markov import scale_and_weights
 from pymc_pcn.inputs import checks
 from pymc_pcn.inputs.labels import Labels, common_labels, matching_order, node_labels
 from pymc_pcn.markov.definiteness import is_never_definite
-from pymc_pcn.markov.null_space import NullSpace
-from pymc_pcn.markov.pencil import Pencil, require_room
+from pymc_pcn.markov.intrinsic import scaled
+from pymc_pcn.markov.pencil import Pencil
 from pymc_pcn.markov.whittle import WhittlePencil
-from pymc_pcn.spatial.adjacency import as_adjacency, as_symmetric, laplacian
+from pymc_pcn.priors.declaration import in_order
 from pymc_pcn.spatial.edges import MeshScale, typical_edge, warn_if_short
+from pymc_pcn.spatial.matrices import as_adjacency, as_symmetric, laplacian
 from pymc_pcn.symbolic.values import is_constant
 
 Scalar: TypeAlias = float | TensorVariable
 
 NOT_DEFINITE = (
     "is not positive definite. Check its signs. If it is singular, as a graph's Laplacian is, use "
-    "Besag or RandomWalk, or add a small multiple of the identity."
+    "Besag, RandomWalk or Intrinsic, which constrain and scale it."
 )
+FLAT = 1e-7  # of a matrix's largest entry: a smaller product with it is rounding
 
 
 class Precision:
@@ -49,16 +50,8 @@ class Precision:
         """
         other = as_precision(other)
         (first, (scale, weights)), (second, (factor, others)) = map(parts_of, (self, other))
-        shape, n_entries = (*first.shape, *second.shape), first.null.n_entries_of_kron(second.null)
-        require_room(math.prod(shape), n_entries + first.pencil.n_entries * second.pencil.n_entries)
-        matrices = [
-            sparse.kron(a, b) for a in first.pencil.matrices for b in second.pencil.matrices
-        ]
-        count = len(second.pencil.matrices)
-        meshes = [*(MeshScale(unit, count * step) for unit, step in first.meshes), *second.meshes]
-        lattice = Lattice(shape, first.null.kron(second.null), Pencil(matrices), meshes)
         labels = [*labels_of(self), *labels_of(other)]
-        return Precision(lattice, scale * factor, pt.outer(weights, others).ravel(), labels)
+        return Precision(first.kron(second), scale * factor, pt.join(0, weights, others), labels)
 
 
 def parts_of(precision: Precision) -> tuple[Lattice, list[TensorVariable]]:
@@ -87,7 +80,7 @@ def as_precision(given: Any) -> Precision:
     if not all(map(_is_pair, pairs)):
         raise TypeError(
             "`precision` must be a SciPy sparse matrix, a list of (weight, matrix) pairs with "
-            "scalar weights and fixed matrices, or an SPDE, Besag or RandomWalk."
+            "scalar weights and fixed matrices, or a precision such as SPDE, Besag or AR1."
         )
     remedy = "A precision, and each matrix in its sum, must equal its transpose."
     labels = common_labels([matrix for _, matrix in pairs])
@@ -102,8 +95,7 @@ def as_precision(given: Any) -> Precision:
     pencil, scale, weights = scale_and_weights(summands)
     if is_never_definite(pencil, weights):
         raise ValueError(f"The precision {NOT_DEFINITE}")
-    lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil)
-    return Precision(lattice, scale, weights, [labels])
+    return Precision(Lattice.proper(pencil), scale, weights, [labels])
 
 
 def _is_pair(item: Any) -> bool:
@@ -125,20 +117,26 @@ class SPDE(Precision):
     Parameters
     ----------
     stiffness, mass
-        Sparse symmetric matrices of ``∫ ∇u·∇v`` and ``∫ u v``, as for `MeshBasis`.
+        A `Mesh` alone. Or sparse matrices of ``∫ ∇u·∇v`` and ``∫ u v``, as for `MeshBasis`.
     dim
-        Dimension of the domain: 1, 2 or 3.
+        With matrices, the dimension of the domain: 1, 2 or 3.
     ls, variance
         Lengthscale, with ``κ = sqrt(2ν) / ls``, and variance. Either may be a random variable.
         Keep `ls` longer than the mesh's edges, or the variance collapses.
     """
 
     def __init__(
-        self, stiffness: Any, mass: Any, *, dim: int, ls: Scalar, variance: Scalar = 1.0
+        self,
+        stiffness: Any,
+        mass: Any = None,
+        *,
+        dim: int | None = None,
+        ls: Scalar,
+        variance: Scalar = 1.0,
     ) -> None:
         labels = common_labels([stiffness, mass])
-        stiffness, mass = mesh_matrices(stiffness, mass)
-        if checks.positive_integer(dim, "dim") > 3:
+        stiffness, mass, dim, mesh = mesh_matrices(stiffness, mass, dim)
+        if dim > 3:
             raise ValueError(
                 f"`dim` is {dim}, where this field has no finite variance. Give 1, 2 or 3."
             )
@@ -154,7 +152,7 @@ class SPDE(Precision):
         scale = pt.sqrt(checks.positive_scalar(variance, "variance")) * pt.exp(nu * pt.log(kappa))
         scale *= np.sqrt((4 * np.pi) ** (dim / 2) / special.gamma(nu))
         meshes = [MeshScale(np.sqrt(8 * nu) / edge)]
-        lattice = Lattice((pencil.size,), NullSpace.none(pencil.size), pencil, meshes)
+        lattice = Lattice.proper(pencil, mesh, meshes)
         super().__init__(lattice, scale, pt.stack([kappa**4, kappa**2, 1.0]), [labels])
 
 
@@ -167,8 +165,8 @@ class Besag(Precision):
     Parameters
     ----------
     W
-        The symmetric adjacency matrix: sparse, dense or a DataFrame, of Booleans or weights.
-        A DataFrame's labels are matched to the coordinates of the field's `dims`.
+        The symmetric adjacency matrix: from `adjacency`, or sparse, dense or a DataFrame, of
+        Booleans or weights. Its labels are matched to the coordinates of the field's `dims`.
     sigma
         The geometric mean of the areas' standard deviations. It may be a random variable.
     """
@@ -176,72 +174,66 @@ class Besag(Precision):
     def __init__(self, W: Any, sigma: Scalar) -> None:
         adjacency = as_adjacency(W)
         parts = connected_components(adjacency, directed=False)[1]
-        counts = np.bincount(parts)[parts]
+        counts, firsts = np.bincount(parts)[parts], np.unique(parts, return_index=True)[1]
         null = np.where(counts > 1, counts**-0.5, 0)[:, None]
         matrix = laplacian(adjacency) + sparse.diags_array(1.0 * (counts == 1))
-        lattice, scale = _intrinsic(matrix, parts, null)
+        space, pencil, scale = scaled(matrix, null, parts, firsts[:, None])
         scale *= checks.positive_scalar(sigma, "sigma")
-        super().__init__(lattice, scale, labels=[node_labels(W)])
+        super().__init__(Lattice((parts.size,), space, pencil), scale, labels=[node_labels(W)])
 
 
-class RandomWalk(Precision):
-    """The intrinsic precision of a walk on equally spaced points, scaled as `Besag` is.
+class Intrinsic(Precision):
+    """A singular precision of your own, constrained and scaled as `Besag` is.
 
-    The field sums to zero. A second-order walk that is not cyclic also has no linear trend. Add an
-    intercept, and for that one a slope, to the model.
+    The field has no part in the null space. If the data need one, such as a mean level or a fixed
+    seasonal pattern, add it to the model as a term of its own.
 
     Parameters
     ----------
-    n
-        The number of points.
-    order
-        1 for independent steps, or 2 for independent changes of slope, which is smoother.
+    structure
+        A symmetric positive semi-definite matrix, sparse or dense. Its size does not matter.
     sigma
-        The geometric mean of the points' standard deviations. It may be a random variable.
-    cyclic
-        Whether the last point is next to the first, as for days of the year.
+        The geometric mean of the nodes' standard deviations. It may be a random variable.
+    null_space
+        A column for each direction in which `structure` is flat. Any basis of them will do.
     """
 
-    def __init__(self, n: int, order: int, sigma: Scalar, *, cyclic: bool = False) -> None:
-        if checks.positive_integer(order, "order") > 2:
-            raise ValueError(f"`order` is {order}. Give 1 or 2.")
-        if checks.positive_integer(n, "n") <= order:
+    def __init__(self, structure: Any, sigma: Scalar, null_space: Any) -> None:
+        matrix = as_symmetric(structure, "structure", "It must equal its transpose.")
+        labels, n = node_labels(structure), matrix.shape[0]
+        given = null_space.toarray() if sparse.issparse(null_space) else null_space
+        null = _null_basis(matrix, in_order(given, "null_space", [labels, None][: np.ndim(given)]))
+        pins = np.sort(linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]])
+        free = np.setdiff1d(np.arange(n), pins)
+        rest = Pencil([matrix[free][:, free]]) if matrix.diagonal().min() > 0 else None
+        if rest is None or is_never_definite(rest, pt.ones(1)):
             raise ValueError(
-                f"`n` is {n}, but a walk of order {order} needs more points than that."
+                "`structure` is flat, or curves down, in a direction outside `null_space`, or at "
+                "a single node. Give a column for each direction, as scipy.linalg.null_space "
+                "finds them, and check the signs."
             )
-        require_room(n, int(n) * (5 * int(order) + 2))  # the band, and the null space's matrices
-        differences = sparse.eye_array(n, format="csr")
-        for _ in range(order):
-            ahead = differences[np.roll(np.arange(n), -1)] if cyclic else differences[1:]
-            differences = ahead - differences[: ahead.shape[0]]
-        trends = np.vander(np.linspace(-1, 1, n), 1 if cyclic else order, increasing=True)
-        null = trends / np.linalg.norm(trends, axis=0)
-        lattice, scale = _intrinsic(differences.T @ differences, np.zeros(n, int), null)
-        super().__init__(lattice, scale * checks.positive_scalar(sigma, "sigma"))
+        space, pencil, scale = scaled(matrix, null, np.zeros(n, int), pins[None])
+        scale *= checks.positive_scalar(sigma, "sigma")
+        super().__init__(Lattice((n,), space, pencil), scale, labels=[labels])
 
 
-def _intrinsic(matrix: Any, parts: np.ndarray, null: np.ndarray) -> tuple[Lattice, float]:
-    """With the scale that makes the typical variance 1 on each part of the graph.
-
-    The columns of `null`, on each part alone, are orthonormal or zero, and span the null space.
-    """
-    (n, rank), firsts = null.shape, np.unique(parts, return_index=True)[1]
-    columns = (parts[:, None] * rank + np.arange(rank)).ravel()
-    vectors = sparse.csc_array((null.ravel(), (np.repeat(np.arange(n), rank), columns)))
-    pins = (firsts[:, None] + np.arange(rank)).ravel()
-    is_held = null[firsts].ravel() != 0
-    space = NullSpace.of(vectors[:, np.flatnonzero(is_held)], pins[is_held])
-    embedding, one = space.embedding, np.ones(1)
-    pencil = Pencil([embedding.T @ matrix @ embedding])
-    # The diagonal of Π Σ Π, for the pinned field's covariance Σ and the projection Π.
-    factor = pencil.factor(one)
-    spread = embedding @ factor.solve(factor.solve_transposed(null.T @ embedding)).T
-    inner = np.zeros((firsts.size, rank, rank))
-    np.add.at(inner, parts, null[:, :, None] * spread[:, None, :])
-    variances = embedding @ pencil.variances(one) - 2 * np.sum(null * spread, axis=1)
-    variances += np.einsum("ia,iab,ib->i", null, inner[parts], null)
-    typical = np.exp(np.bincount(parts, np.log(variances)) / np.bincount(parts))
-    if firsts.size > 1:
-        ratios = sparse.diags_array((typical[parts] / typical[0]) @ embedding)
-        pencil = Pencil([ratios @ pencil.matrices[0]])
-    return Lattice((n,), space, pencil), typical[0] ** -0.5
+def _null_basis(matrix: sparse.csr_array, columns: Any) -> np.ndarray:
+    null, n = checks.finite_array(columns, "null_space"), matrix.shape[0]
+    if null.ndim not in (1, 2) or len(null) != n or not 0 < null.size < n * n:
+        raise ValueError(
+            f"`null_space` has shape {null.shape}. Give {n} rows, one for each node, and a column "
+            "for each flat direction. If there is none, pass the matrix to GMRF as it is."
+        )
+    null = null.reshape(n, -1) / np.maximum(abs(null).max(axis=0), 1e-300)
+    if (is_curved := abs(matrix @ null).max(axis=0) > FLAT * abs(matrix).max()).any():
+        raise ValueError(
+            f"`structure` is not flat along column {is_curved.argmax()} of `null_space`: their "
+            "product must be zero. Check that column, or leave it out."
+        )
+    basis = linalg.orth(null, 1e-10)
+    if basis.shape[1] < null.shape[1]:
+        raise ValueError(
+            f"The {null.shape[1]} columns of `null_space` span only {basis.shape[1]} directions. "
+            "Remove those that are combinations of the others."
+        )
+    return basis

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.references.taped_quadratic import TapedQuadratic, form_of, is_sparse, rank_of
 from pymc_pcn.tapes.algebra import Dense, dot, times
@@ -54,7 +55,8 @@ class TapedModel:
         """None if its reference does not suit a tape."""
         n_modes = self.coeffs.size
         is_huge = not is_sparse(quadratic, n_modes) and rank_of(quadratic) * n_modes > MOST_LOW_RANK
-        if is_huge and self.hyper.size <= MAX_WALKED:
+        is_exact = kinds()[quadratic.factorisation].is_exact
+        if not is_exact or (is_huge and self.hyper.size <= MAX_WALKED):
             return None
         if (form := form_of(quadratic, n_modes)) not in self._made:
             try:

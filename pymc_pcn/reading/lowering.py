@@ -83,8 +83,14 @@ class _Node:
 
     def lowered(self) -> Vector | None:
         op = self.op
-        if not self.size:
-            return vector.zeros(0)
+        if not self.size:  # unless a mask or an index that varies has made it so
+            varying = [x for x, arg in zip(self.node.inputs, self.args, strict=True) if arg]
+            is_smooth = all("float" in x.dtype for x in (*varying, *self.node.outputs))
+            return (
+                vector.zeros(0)
+                if is_smooth or not all(x.size for x in filter(None, self.args))
+                else None
+            )
         if isinstance(op, Elemwise):
             return self._elementwise()
         if isinstance(op, CheckAndRaise):

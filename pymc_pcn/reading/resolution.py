@@ -19,11 +19,13 @@ def ranges_in_edges(model: pm.Model) -> list[TensorVariable]:
     ranges = []
     for field in model.basic_RVs:
         if isinstance(field.owner.op, GMRFRV):
-            weights = abs(field.owner.inputs[-1])
-            for unit_range, stride in field.owner.op.lattice.meshes:
-                # The other factors of a product multiply the three sums alike.
-                powers = weights.reshape((-1, 3, stride)).sum(axis=(0, 2))
-                ranges.append(unit_range * pt.sqrt(powers[2] / powers[1]))
+            lattice = field.owner.op.lattice
+            for axis, weights in zip(
+                lattice.axes, lattice.split(field.owner.inputs[-1]), strict=True
+            ):
+                for unit_range, stride in axis.meshes:
+                    powers = abs(weights).reshape((-1, 3, stride)).sum(axis=(0, 2))
+                    ranges.append(unit_range * pt.sqrt(powers[2] / powers[1]))
     return ranges
 
 

@@ -26,6 +26,7 @@ MAX_COUPLINGS = 2**26  # the entries of W
 class BorderedCholesky(ReferenceMeasure):
     name = "bordered_cholesky"
     keeps_diagonal = True
+    inner: Any  # the reference of the sparse effects alone
 
     def __init__(self, quadratic: Quadratic, field_map: FieldMap) -> None:
         if (parts := field_map.parts) is None:
@@ -71,16 +72,23 @@ class BorderedCholesky(ReferenceMeasure):
     def n_informed(self) -> float:
         return self.inner.n_informed + float(np.sum(1 - self._factor.diagonal() ** -2))
 
+    def _by_factor(self, routine: Any, x: np.ndarray, is_transposed: bool) -> np.ndarray:
+        return routine(self._factor, x, lower=1, trans=int(is_transposed)) if x.size else x
+
+    def shifts(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the sparse effects in their Markov coordinates, and of the border."""
+        n = self.parts.effect_modes.size
+        border = self._by_factor(blas.dtrsv, z[n:], True)
+        return self.inner.markov_shift(z[:n] - border @ self.coupling), border
+
     def point(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """ξ, the sparse effects in their Markov coordinates, and the border."""
-        z, n = z + self._middle, self.parts.effect_modes.size
-        border = blas.dtrsv(self._factor, z[n:], lower=1, trans=1)
-        y = self.inner.markov_shift(z[:n] - border @ self.coupling)
+        """ξ, and its two parts as `shifts` gives them."""
+        y, border = self.shifts(z + self._middle)
         return self.parts.joined(self.inner.design.from_markov(y.copy()), border), y, border
 
     def markov_pull_back(self, in_effects: np.ndarray, in_border: np.ndarray) -> np.ndarray:
         first = self.inner.markov_pull_back(in_effects)
-        second = blas.dtrsv(self._factor, in_border - self.coupling @ first, lower=1)
+        second = self._by_factor(blas.dtrsv, in_border - self.coupling @ first, False)
         return np.concatenate([first, second])
 
     def parts_of(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,12 +103,14 @@ class BorderedCholesky(ReferenceMeasure):
         shift = coeffs - self.mean
         border = shift[self.parts.border_modes]
         first = self.inner.whiten(shift[self.parts.effect_modes]) + border @ self.coupling
-        return np.concatenate([first, blas.dtrmv(self._factor, border, lower=1, trans=1)])
+        return np.concatenate([first, self._by_factor(blas.dtrmv, border, True)])
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
         return self.markov_pull_back(*self.parts_of(gradient))
 
     def covariance_times(self, rows: np.ndarray) -> np.ndarray:
+        if not self._factor.size:
+            return super().covariance_times(rows)
         in_effects, in_border = self.parts_of(rows)
         first = self.inner.markov_pull_back(in_effects)
         border = lapack.dpotrs(self._factor, in_border.T - self.coupling @ first.T, lower=1)[0].T

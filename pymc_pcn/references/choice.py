@@ -36,13 +36,19 @@ def reference_of(quadratic: Quadratic, field_map: FieldMap) -> ReferenceMeasure:
 
 def cheapest(field_map: FieldMap, rank: int | None, basis_moves: bool) -> tuple[str, float]:
     """The best kind for a curvature of this `rank`, or for a diagonal one, and its cost."""
-    return _least({name: kind.cost(field_map, rank) for name, kind in kinds().items()}, basis_moves)
+    return _least(
+        {kind.name: kind.cost(field_map, rank) for kind in _rivals(field_map)}, basis_moves
+    )
 
 
 def cheapest_cholesky(field_map: FieldMap, curvature_moves: bool = False) -> tuple[str, float]:
     """The same among the kinds that take a sparse curvature as it is, with its signs."""
-    costs = {name: k.cost(field_map, None) for name, k in kinds().items() if k.keeps_diagonal}
+    costs = {k.name: k.cost(field_map, None) for k in _rivals(field_map) if k.keeps_diagonal}
     return _least(costs, True, curvature_moves)
+
+
+def _rivals(field_map: FieldMap) -> list[type[ReferenceMeasure]]:
+    return [kind for kind in kinds().values() if kind.is_alone(field_map)] or [*kinds().values()]
 
 
 def _least(

@@ -26,6 +26,7 @@ class ReferenceMeasure(ABC):
 
     name: ClassVar[str]  # as checkpoints record it
     keeps_diagonal: ClassVar[bool] = False  # whether it uses a sparse curvature as such
+    is_exact: ClassVar[bool] = True  # false if it only comes near the quadratic's posterior
     mean: np.ndarray
     log_determinant: float  # of T
     narrowing = np.empty(0)  # if known, about how much narrower than the prior each z is
@@ -39,6 +40,11 @@ class ReferenceMeasure(ABC):
     @abstractmethod
     def cost(cls, field_map: FieldMap, rank: int | None) -> Cost | None:
         """For a curvature of this `rank`, or for a diagonal one. None if it does not apply."""
+
+    @classmethod
+    def is_alone(cls, field_map: FieldMap) -> bool:
+        """Whether it applies, and merely counting what the others cost would take too long."""
+        return False
 
     def settle(self, quadratic: Quadratic, field_map: FieldMap, curvature: float) -> None:
         """Find `mean` by Newton's steps. A large `curvature` leaves rounding for more of them."""

@@ -1,1 +1,1 @@
-"""Graphs of neighbours, and what a mesh can resolve."""
+"""Meshes, graphs of neighbours and neighbour searches."""

@@ -15,7 +15,9 @@ class MeshScale(NamedTuple):
     """How to read the range of an SPDE from the weights of a precision that it is a factor of."""
 
     unit_range: float  # in edges, at κ = 1
-    stride: int = 1  # between the weights for κ⁴, κ² and 1
+    stride: int = (
+        1  # between the weights for κ⁴, κ² and 1, in a product that an older release pickled
+    )
 
 
 def typical_edge(stiffness: sparse.sparray, mass: sparse.sparray, dim: int) -> float:

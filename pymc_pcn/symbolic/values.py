@@ -97,7 +97,11 @@ def as_floatX(value: np.ndarray | TensorVariable) -> TensorVariable:
     """Return `value` as a tensor of the model's precision, sharing an array's memory if it can."""
     if isinstance(value, Variable):
         return value.astype(pytensor.config.floatX)
-    array = np.asarray(value, dtype=pytensor.config.floatX)
+    return as_constant(np.asarray(value, dtype=pytensor.config.floatX))
+
+
+def as_constant(array: np.ndarray) -> TensorVariable:
+    """With no copy, and no change of precision."""
     return pt.TensorConstant(pt.TensorType(array.dtype.name, shape=array.shape), array)
 
 

@@ -212,7 +212,7 @@ class Jacobian:
             is_white[columns] = False
         if is_white.any():
             found.append((Summand(np.flatnonzero(is_white)), _identity(int(is_white.sum()))))
-        return [(self._current(x), precision) for x, precision in found]  # type: ignore[misc]
+        return [(self._current(x), precision) for x, precision in found]
 
     def constraints(self) -> Dense:
         """C, with C x = 0."""

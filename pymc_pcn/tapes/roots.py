@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +30,11 @@ MOST_ENTRIES = 2**27
 class Root(ABC):
     log_determinant: Vector  # of R
     matrix: Sparse | None = None  # R, if it is sparse
-    precision: Sparse | None = None  # or else RᵀR, if it is a prior's
+    make_precision: Callable[[], Sparse]  # or else RᵀR, if it is a prior's
+
+    @cached_property
+    def precision(self) -> Sparse:
+        return self.make_precision()
 
     @abstractmethod
     def solve(self, x: Vector, is_transposed: bool = False) -> Vector: ...

@@ -10,7 +10,7 @@ from skfem.models import laplace, mass
 
 import pymc_pcn as pcn
 from pymc_pcn.inputs import checks
-from pymc_pcn.markov import pencil
+from pymc_pcn.markov import family
 from pymc_pcn.priors.precisions import parts_of
 from pymc_pcn.symbolic.values import interpret
 
@@ -96,7 +96,7 @@ def test_a_proper_walk_of_a_million_steps_is_accepted():
     ],
 )
 def test_matrices_too_large_for_memory_are_not_built(make, monkeypatch):
-    monkeypatch.setattr(pencil, "memory_limit", lambda: 2**20)
+    monkeypatch.setattr(family, "memory_limit", lambda: 2**20)
     with pytest.raises(MemoryError, match="nodes is too large: building"):
         make()
 
@@ -150,6 +150,7 @@ def test_ranges_in_edges():
     for copy in (model, cloudpickle.loads(cloudpickle.dumps(model)), pm.do(model, {"z": [0] * 4})):
         found = interpret([copy["a"], copy["b"]], ranges_in_edges(copy))(3.0, 5.0)
         np.testing.assert_allclose(sorted(found), [12, 12, 40], rtol=1e-6)
-    for name in "xyz":
+    for name in "xyz":  # as in an older pickle
+        vars(model[name].owner.op.lattice).pop("factors", None)
         del model[name].owner.op.lattice.meshes
     assert ranges_in_edges(model) == []

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from scipy import linalg, sparse
 
 import pymc_pcn as pcn
+from pymc_pcn.spatial.neighbours import coarse_to_fine
 from tests.harness import Case, weighted_moments
 
 MATRIX_BATCH = () if pm.__version__.startswith("5.") else (2,)  # PyMC 5 has no density for a batch
@@ -130,6 +131,40 @@ def pair():
     return pm.MvNormal.dist(np.full(2, 0.5), A)
 
 
+def covariance_of(law):
+    return law.basis @ np.linalg.solve(law.precision, law.basis.T)
+
+
+def gaps(times):
+    return abs(np.subtract.outer(times, times))
+
+
+def curvatures(times):
+    slopes = np.diff(np.eye(len(times)), axis=0) / np.diff(times)[:, None]
+    changes = np.diff(slopes, axis=0)
+    return changes.T / ((times[2:] - times[:-2]) / 2) @ changes
+
+
+def matern(points):
+    r = np.sqrt(3) * np.linalg.norm(points[:, None] - points, axis=-1)
+    return (1 + r) * np.exp(-r)
+
+
+def vecchia(covariance, points, count):
+    """Only the order is the package's."""
+    order, root = coarse_to_fine(points), np.zeros_like(covariance)
+    for place, i in enumerate(order):
+        earlier = order[:place]
+        near = earlier[np.argsort(np.linalg.norm(points[earlier] - points[i], axis=1))[:count]]
+        slopes = np.linalg.solve(covariance[np.ix_(near, near)], covariance[near, i])
+        sd = np.sqrt(covariance[i, i] - slopes @ covariance[near, i])
+        root[i, i], root[i, near] = 1 / sd, -slopes / sd
+    return root.T @ root
+
+
+TIMES, LINE = np.array([0, 1, 1.5, 3, 4, 7, 7.25]), np.linspace(0, 1, 9)
+SITES = np.random.default_rng(0).random((12, 2))
+SEASONS = (rows := sum(np.eye(7, 9, k) for k in range(3))).T @ rows
 STEPS = np.linspace(0.5, 1.5, 5)
 PRIORS = {
     "walk": (
@@ -241,6 +276,40 @@ PRIORS = {
     "space and time": (
         lambda s: pcn.GMRF("x", pcn.RandomWalk(3, 1, s).kron(pcn.Besag(W, 1.0))),
         lambda s: by_precision(0, np.kron(scaled(differences(3, 1)), scaled(laplacian(W))) / s**2),
+    ),
+    "uneven AR1": (
+        lambda s: pcn.GMRF("x", pcn.AR1(TIMES, s, 1 + s), mean=0.5),
+        lambda s: by_covariance(0.5, (1 + s) ** 2 * s ** gaps(TIMES)),
+    ),
+    "uneven walk": (
+        lambda s: pcn.GMRF("x", pcn.RandomWalk(TIMES, 2, s)),
+        lambda s: by_precision(0, scaled(curvatures(TIMES)) / s**2),
+    ),
+    "AR1 on a mesh": (
+        lambda s: pcn.GMRF("x", pcn.AR1(3, -s).kron(pcn.SPDE(pcn.Mesh(LINE), ls=s, variance=2))),
+        lambda s: by_covariance(0, np.kron((-s) ** gaps(range(3)), np.linalg.inv(spde(s, 2)))),
+    ),
+    "a map each year": (
+        lambda s: pcn.GMRF("x", pcn.IID(2, s).kron(pcn.Besag(W, 1.0))),
+        lambda s: by_precision(0, np.kron(np.eye(2), scaled(laplacian(W))) / s**2),
+    ),
+    "seasons": (
+        lambda s: pcn.GMRF("x", pcn.Intrinsic(5 * SEASONS, s, linalg.null_space(SEASONS))),
+        lambda s: by_precision(0, scaled(SEASONS) / s**2),
+    ),
+    "BYM2": (
+        lambda s: pcn.BYM2("x", PIECES, 1 + s, s),
+        lambda s: by_covariance(
+            0, (1 + s) ** 2 * (s * covariance_of(besag_in_pieces(1)) + (1 - s) * np.eye(8))
+        ),
+    ),
+    "Vecchia with all neighbours": (
+        lambda s: pcn.GMRF("x", pcn.Vecchia(2 * s * pcn.Matern(2, 1.5, [s, 1.0]), SITES, 20)),
+        lambda s: by_covariance(0, 2 * s * matern(SITES / [s, 1])),
+    ),
+    "Vecchia": (
+        lambda s: pcn.GMRF("x", pcn.Vecchia(pcn.Matern(2, 1.5, s), SITES, 3)),
+        lambda s: by_precision(0, vecchia(matern(SITES / s), SITES, 3)),
     ),
 }
 FIXED, NOISE = 0.6, 0.5

@@ -1,0 +1,91 @@
+"""A triangular R that is stored row by row: `nodes` has each row's own column, then the others."""
+
+import numpy as np
+
+from pymc_pcn.numerics.compiling import compile_cached, vectorised
+
+
+@vectorised
+def sweep(
+    nodes: np.ndarray, table: np.ndarray, vectors: np.ndarray, is_solve: bool, is_transposed: bool
+) -> None:
+    """R, its inverse or the transpose of either, times each of `vectors`, in place."""
+    (n, width), is_forward = nodes.shape, is_solve != is_transposed
+    for x in vectors:
+        for turn in range(n):
+            i = turn if is_forward else n - 1 - turn
+            own, pivot = np.uint32(nodes[i, 0]), table[i, 0]
+            if is_transposed:
+                value = x[own] / pivot if is_solve else x[own]
+                x[own], push = (value, -value) if is_solve else (value * pivot, value)
+                for j in range(1, width):
+                    x[np.uint32(nodes[i, j])] += push * table[i, j]
+            else:
+                total = 0.0
+                for j in range(1, width):
+                    total += table[i, j] * x[np.uint32(nodes[i, j])]
+                x[own] = (x[own] - total) / pivot if is_solve else x[own] * pivot + total
+
+
+@vectorised
+def sweep_columns(
+    nodes: np.ndarray, table: np.ndarray, x: np.ndarray, is_solve: bool, is_transposed: bool
+) -> None:
+    """The same for the columns of `x`, where each row of R has its own number as its column."""
+    (n, width), count, sign = nodes.shape, x.shape[1], -1.0 if is_solve else 1.0
+    for turn in range(n):
+        i = turn if is_solve != is_transposed else n - 1 - turn
+        own, pivot = x[i], 1 / table[i, 0] if is_solve else table[i, 0]
+        for k in range(count if is_solve == is_transposed else 0):
+            own[k] *= pivot
+        for j in range(1, width):
+            other, factor = x[nodes[i, j]], sign * table[i, j]
+            source, target = (own, other) if is_transposed else (other, own)
+            for k in range(count):
+                target[k] += factor * source[k]
+        for k in range(count if is_solve != is_transposed else 0):
+            own[k] *= pivot
+
+
+@compile_cached
+def places_of_pairs(nodes: np.ndarray) -> np.ndarray:
+    """For each two parents of a row, where R has the entry that joins them, or -1."""
+    n, width = nodes.shape
+    places, slots = np.full((n, width * (width - 1) // 2), -1, np.int32), np.zeros(n, np.int64)
+    for i in range(n):
+        for a in range(1, width):
+            slots[nodes[i, a]] = a
+        for a in range(1, width):
+            row = nodes[i, a]
+            for column in range(width if row != i else 0):
+                b = slots[nodes[row, column]]
+                if b > 0 and (column == 0 or nodes[row, column] != row):
+                    high, low = max(a, b) - 1, min(a, b) - 1
+                    places[i, high * (high + 1) // 2 + low] = row * width + column
+        for a in range(1, width):
+            slots[nodes[i, a]] = 0
+    return places
+
+
+@compile_cached
+def incomplete_factor(table: np.ndarray, places: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """K on R's pattern with KᵀK ≈ RᵀR + `diagonal`, eliminating from the last row to the first.
+
+    Only the excess over RᵀR is carried, so K is R where that is zero. A row whose excess the
+    dropped entries have made negative, which is a breakdown, stays R's.
+    """
+    n, width = table.shape
+    excess, factor = np.zeros(n * width + 1), table.copy()  # the last takes what is dropped
+    excess[:-1:width] = diagonal
+    for i in range(n - 1, -1, -1):
+        if not excess[i * width] > 0:
+            continue
+        own, new, at = table[i], factor[i], 0
+        reciprocal = 1 / np.sqrt(own[0] ** 2 + excess[i * width])
+        for a in range(width):
+            new[a] = (own[0] * own[a] + excess[i * width + a]) * reciprocal
+        for a in range(1, width):
+            for b in range(1, a + 1):
+                excess[places[i, at]] += own[a] * own[b] - new[a] * new[b]
+                at += 1
+    return factor
