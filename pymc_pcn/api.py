@@ -8,6 +8,8 @@ from pymc_pcn.bases.dna import DNABasis
 from pymc_pcn.bases.matern import Matern
 from pymc_pcn.bases.matrix import MatrixBasis
 from pymc_pcn.bases.mesh import MeshBasis
+from pymc_pcn.checking.cross_validation import loo
+from pymc_pcn.checking.marginal_likelihood import evidence
 from pymc_pcn.diagnostics.field_plots import plot_field
 from pymc_pcn.diagnostics.health import health
 from pymc_pcn.diagnostics.plots import plot_modes, plot_tuning

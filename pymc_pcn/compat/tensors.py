@@ -4,6 +4,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point as support_point  # noqa: F401
+from pymc.distributions.transforms import _default_transform as default_transform  # noqa: F401
 from pymc.logprob.abstract import _logprob as logprob  # noqa: F401
 from pytensor.graph import Apply, Op
 from pytensor.graph.replace import _vectorize_node as vectorize_node  # noqa: F401

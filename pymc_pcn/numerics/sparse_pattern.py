@@ -45,6 +45,13 @@ class Pattern(NamedTuple):
         ranks[self.order] = np.arange(self.order.size)
         return _locate(self, ranks[rows].ravel(), ranks[columns].ravel()).reshape(np.shape(rows))
 
+    def has(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Whether each of these entries has a place. An index of -1 needs none."""
+        ranks, n = np.argsort(self.order), self.order.size
+        low, high = np.sort([ranks[rows], ranks[columns]], axis=0)
+        keys = np.repeat(np.arange(self.starts.size - 1), np.diff(self.row_starts)) * n + self.rows
+        return np.isin(self.owners[low] * n + high, keys) | (rows < 0) | (columns < 0)
+
 
 def analyse(graph: sparse.sparray, most_entries: int, looks_first: bool = False) -> Pattern:
     """`graph` has an entry wherever the matrix may. Nothing of the factor's size is allocated.

@@ -1,6 +1,6 @@
 """Read a PyMC model into a posterior that the engine can sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -52,7 +52,7 @@ class ModelReader:
         compile_kwargs: Mapping[str, Any],
     ) -> None:
         self.model = model
-        self.target, self.point = target, _ = _read_target(model, split, point, reading)
+        self.target, self.point = target, _ = read_target(model, split, point, reading)
         uses_gradient, n_differences = kernel.uses_gradient, options.finite_differences or 0
         self.reading, self._gradient = reading, (uses_gradient, n_differences)
         self.checksum, self._shapes = target.data_checksum(), target.data_shapes()
@@ -132,14 +132,18 @@ class ModelReader:
         )
 
 
-def _read_target(
-    model: pm.Model, split: Partition, point: Point, reading: Reading
+def read_target(
+    model: pm.Model,
+    split: Partition,
+    point: Point,
+    reading: Reading,
+    watched: Sequence[Variable] = (),
 ) -> tuple[Target, Point]:
     """Read the graph at `point` or, if that is degenerate (an amplitude of zero), near it."""
     nearby = {
         name: x + np.array(0.37, x.dtype) if x.dtype.kind == "f" else x for name, x in point.items()
     }
-    read = partial(Target, model, *split.moved, left_out=split.forward)
+    read = partial(Target, model, *split.moved, left_out=split.forward, watched=watched)
     readings, failure = [], None
     for values in (point, nearby):
         try:

@@ -31,6 +31,7 @@ from pymc_pcn.reading.distances import reuse_distances
 from pymc_pcn.reading.hyper_space import HyperSpace
 from pymc_pcn.reading.potential.potential_graph import PotentialGraph
 from pymc_pcn.symbolic.evaluator import Evaluator, Point, Solve
+from pymc_pcn.symbolic.rewrites import merged
 from pymc_pcn.symbolic.traversal import descendants, names_under, nodes_of, substitute, with_type_of
 
 
@@ -60,7 +61,9 @@ class Target:
         reading: Reading = Reading.FAST,
         widths: np.ndarray | None = None,
         left_out: Sequence[Variable] = (),
+        watched: Sequence[Variable] = (),
     ) -> None:
+        """`watched` are graphs of the model's values. They become graphs of the field."""
         self._values = [model.rvs_to_values[rv] for rv in block]
         self.gaussians = _read_block(model, block, point, widths)
         self.block_names = [value.name for value in self._values]
@@ -86,17 +89,18 @@ class Target:
 
         unaudited = [rv for rv, g in zip(block, self.gaussians, strict=True) if not g.is_audited]
         self.density = ModelDensity(model, [*block, *hyper], unaudited, left_out)
-        terms, whitening = self._whitened_terms(model, block, coeffs, reading)
+        terms, whitening = self._whitened_terms(model, block, coeffs, reading, watched)
         start = {**point, **self._zeros}
         if reading == Reading.FAST:
             graphs = reuse_distances([*terms, *whitening], [*model.value_vars, *coeffs], start)
             terms, whitening = graphs[: len(terms)], graphs[len(terms) :]
+        self.watched, terms = terms[: len(watched)], terms[len(watched) :]
         moving = descendants(coeffs, [*terms, *whitening])
         log_density = pt.add(0.0, 0.0, *(term for term in terms if term in moving))
         self.log_prior = pt.add(0.0, 0.0, *(term for term in terms if term not in moving))
         self.data = _shared_data([log_density, self.log_prior, *whitening])
 
-        self.cut = Cut([log_density], coeffs, model.value_vars, start, reading)
+        self.cut = Cut([log_density, *self.watched], coeffs, model.value_vars, start, reading)
         self.graph = PotentialGraph(log_density, self.cut, start)
         # A mean or scale that reads the block itself has to be evaluated for every draw.
         self._whitening = [
@@ -128,8 +132,9 @@ class Target:
         block: Sequence[Variable],
         coeffs: Sequence[Variable],
         reading: Reading,
+        watched: Sequence[Variable],
     ) -> tuple[list[Variable], list[Variable]]:
-        """The log-density's terms and the block's parameters, in terms of `coeffs`."""
+        """The watched graphs and density's terms, and the block's parameters, from `coeffs`."""
         given = model.replace_rvs_by_values([x for g in self.gaussians for x in g.parameters])
         arguments = [(x, *given[s]) for x, s in zip(coeffs, self._parameter_spans, strict=True)]
         pairs = list(zip(self.gaussians, arguments, strict=True))
@@ -141,7 +146,8 @@ class Target:
             ]
             terms = [term for rv, term in self.density.terms.items() if rv not in replaced]
             terms += [term for gaussian, own in pairs for term in gaussian.remainders(*own)]
-        graphs = [*terms, *given]
+        terms = [*watched, *terms]
+        graphs = merged([*terms, *given]) if watched else [*terms, *given]
         for index in reversed(self._parents_first):
             value, coloured = self._values[index], self.gaussians[index].coloured(*arguments[index])
             graphs = substitute(graphs, {value: with_type_of(value, coloured)})

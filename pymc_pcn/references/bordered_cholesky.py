@@ -117,6 +117,15 @@ class BorderedCholesky(ReferenceMeasure):
         y = self.inner.markov_shift(first - border @ self.coupling)
         return self.parts.joined(self.inner.design.from_markov(y), border)
 
+    def field_covariances(self, field_map: FieldMap, pairs: np.ndarray) -> np.ndarray:
+        if not self.is_exact:
+            return super().field_covariances(field_map, pairs)
+        found, n = self.inner.field_covariances(self.parts.effects, pairs), len(self._factor)
+        for unit in np.eye(n):
+            y, border = self.shifts(np.r_[np.zeros(self.mean.size - n), unit])
+            found += (self.border.apply(border) + self.inner.design.markov_apply(y))[pairs].prod(0)
+        return found
+
     def coordinates(self, field_map: FieldMap, scope: Scope, is_final: bool) -> Coordinates:
         return _BorderedCoordinates(self, field_map, scope)
 

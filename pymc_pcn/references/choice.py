@@ -47,6 +47,12 @@ def cheapest_cholesky(field_map: FieldMap, curvature_moves: bool = False) -> tup
     return _least(costs, True, curvature_moves)
 
 
+def cheapest_exact(field_map: FieldMap, is_coupled: bool) -> tuple[str, float]:
+    """The same among those that give a sparse curvature's posterior with no error."""
+    exact = [k for k in kinds().values() if k.is_exact and (k.keeps_diagonal or not is_coupled)]
+    return _least({kind.name: kind.cost(field_map, None) for kind in exact}, True, True)
+
+
 def _rivals(field_map: FieldMap) -> list[type[ReferenceMeasure]]:
     return [kind for kind in kinds().values() if kind.is_alone(field_map)] or [*kinds().values()]
 

@@ -37,9 +37,7 @@ class Coupling:
             return None
         read = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
         conflicts = read + read.T @ (read + read.T)
-        conflicts = (conflicts + conflicts.T).tocsr()
-        parts = conflicts.indptr, conflicts.indices, np.argsort(-degrees, kind="stable")
-        colours = _greedy(*(part.astype(np.int64) for part in parts))
+        colours = greedy_colours(conflicts + conflicts.T, np.argsort(-degrees, kind="stable"))
         return cls(pairs, colours) if colours.max(initial=0) < MOST_COLOURS else None
 
     @cached_property
@@ -70,6 +68,12 @@ class Coupling:
         indices = np.r_[own, rows, columns], np.r_[own, columns, rows]
         numbered = sparse.csr_array((np.r_[own, others, others] + 1, indices), (size, size))
         return numbered.indptr, numbered.indices, numbered.data - 1
+
+
+def greedy_colours(conflicts: sparse.sparray, order: np.ndarray) -> np.ndarray:
+    """Each node in `order` takes the least colour that none of its neighbours has."""
+    graph = conflicts.tocsr()
+    return _greedy(*(x.astype(np.int64) for x in (graph.indptr, graph.indices, order)))
 
 
 @compile_cached

@@ -12,6 +12,7 @@ from pymc_pcn.references.quadratic import Quadratic
 # Costs are in operations of a matrix product. These others take longer.
 STREAMING = 8  # an entry of a dense matrix that is read once
 INDIRECT = 20  # an operation on an entry of a sparse one
+ROOM = 2**20  # values in a block of covariances
 
 
 class Cost(NamedTuple):
@@ -68,6 +69,25 @@ class ReferenceMeasure(ABC):
     def covariance_times(self, rows: np.ndarray) -> np.ndarray:
         """Override it only for speed."""
         return np.array([self.colour(self.pull_back(row)) for row in rows]) - self.mean
+
+    def field_covariances(self, field_map: FieldMap, pairs: np.ndarray) -> np.ndarray:
+        """Between the field's values at each column of `pairs`. Override it only for speed."""
+        found, count = np.empty(pairs.shape[1]), max(ROOM // (field_map.size + self.mean.size), 1)
+        if field_map.is_dense:
+            rows = field_map.images().T
+            spread = self.covariance_times(rows)
+            for start in range(0, found.size, count):
+                first, second = pairs[:, start : start + count]
+                found[start : start + count] = np.einsum("ij,ij->i", spread[first], rows[second])
+            return found
+        for start in range(0, field_map.size, count):
+            rows = field_map.adjoint(
+                np.eye(min(count, field_map.size - start), field_map.size, start)
+            )
+            own = np.flatnonzero((start <= pairs[0]) & (pairs[0] < start + count))
+            block = field_map.apply(self.covariance_times(rows))
+            found[own] = block[pairs[0, own] - start, pairs[1, own]]
+        return found
 
     @property
     def n_active(self) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 from pymc_pcn.maps.design import Design
 from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.numerics.sparse_factor import Factor
+from pymc_pcn.numerics.sparse_inverse import selected_inverse
 from pymc_pcn.references.coordinates import Coordinates, Scope
 from pymc_pcn.references.coupling import NO_PAIRS
 from pymc_pcn.references.measure import INDIRECT, STREAMING, Cost, ReferenceMeasure
@@ -38,6 +39,7 @@ class SparseCholesky(ReferenceMeasure):
         prior = entries[diagonal]
         layout.add_curvature(entries, design, weights)
         self.narrowing = np.sqrt(prior / entries[diagonal])
+        self._layout = layout
         self.design, self._factor = design, Factor(layout.pattern, entries)
         self._axes, self._stretches = _correction(design, pairs, weights, self._factor)
         self.log_determinant = float(np.log(self._stretches).sum()) - self._factor.log_determinant
@@ -93,6 +95,24 @@ class SparseCholesky(ReferenceMeasure):
 
     def covariance_times(self, rows: np.ndarray) -> np.ndarray:
         return self.design.from_markov(self.markov_shift(self.pull_back(rows)))
+
+    def field_covariances(self, field_map: FieldMap, pairs: np.ndarray) -> np.ndarray:
+        """From the selected inverse, if the factor has an entry wherever that is needed."""
+        n, factor = self.mean.size, self._factor
+        columns, values = (part[:, pairs] for part in self.design.entries)
+        columns = np.where(columns < n, columns, -1)
+        ends = np.broadcast_arrays(columns[:, None, 0], columns[None, :, 1])
+        places = self._layout.places_of(pairs, *ends)
+        if places is None:
+            return super().field_covariances(field_map, pairs)
+        inverse = np.append(selected_inverse(factor), 0.0)[places]
+        found = np.einsum("ap,bp,abp->p", values[:, 0], values[:, 1], inverse)
+        # Only along the axes do the wide sums differ from zero.
+        narrow = self.design.matrix[:, :n] if self._stretches.size else None
+        for y, stretch in zip(factor.solve(self._axes.T), self._stretches, strict=True):
+            found += (stretch * self.design.markov_apply(y))[pairs].prod(axis=0)
+            found -= (narrow @ y)[pairs].prod(axis=0)
+        return found
 
     def coordinates(self, field_map: FieldMap, scope: Scope, is_final: bool) -> Coordinates:
         return (_MarkovCoordinates if self.design.spans else Coordinates)(self, field_map, scope)

@@ -20,6 +20,7 @@ class Layout:
     def __init__(self, design: Design, pairs: np.ndarray) -> None:
         columns, n = design.entries[0], design.wide.shape[1]
         self._coupled = pairs
+        self._asked: tuple = None, None
         self.n_products = (columns.shape[1] + pairs.shape[1]) * len(columns) ** 2
         if self.n_products > MAX_ENTRIES:
             raise TooMuchFill
@@ -61,6 +62,16 @@ class Layout:
         left, right = self._columns[:, self._coupled[0]], self._columns[:, self._coupled[1]]
         places = [self.pattern.locate(np.broadcast_to(own, right.shape), right) for own in left]
         return np.ascontiguousarray(np.concatenate(places, dtype=np.int32).T)
+
+    def places_of(
+        self, key: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray | None:
+        """As `Pattern.locate`, but None unless it has them all. The same `key` asks the same."""
+        if not np.array_equal(self._asked[0], key):
+            self._asked = key, self.pattern.locate(rows, columns)
+            if not self.pattern.has(rows, columns).all():
+                self._asked = key, None
+        return self._asked[1]
 
     def add_curvature(self, entries: np.ndarray, design: Design, weights: np.ndarray) -> None:
         """`weights` has one for each row of S, and then for each coupled pair."""

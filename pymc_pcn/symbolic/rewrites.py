@@ -7,7 +7,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable, rewrite_graph
-from pytensor.graph.rewriting.basic import NodeRewriter, in2out, node_rewriter
+from pytensor.graph.rewriting.basic import MergeOptimizer, NodeRewriter, in2out, node_rewriter
 from pytensor.scalar.math import Sigmoid, Softplus
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -114,6 +114,13 @@ def _stable_logistic(graph: FunctionGraph, node: Apply) -> list[Variable] | None
     [logit] = _arguments(_negated(_arguments(output, scalar.Log1p)[0]), Sigmoid)
     new = None if logit is None else -pt.softplus(logit)
     return [new] if new is not None and output.type.is_super(new.type) else None
+
+
+def merged(outputs: Sequence[Variable]) -> list[Variable]:
+    """With one copy of each subgraph that occurs twice."""
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    MergeOptimizer().rewrite(graph)
+    return graph.outputs
 
 
 def stabilised(outputs: Sequence[Variable], *further: str) -> list[Variable]:

@@ -8,9 +8,9 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 
-def nodes_of(outputs: Iterable[Variable]) -> list[Apply]:
-    """Every node under `outputs`, each after its inputs."""
-    return list(toposort(list(outputs)))
+def nodes_of(outputs: Iterable[Variable], blockers: Iterable[Variable] = ()) -> list[Apply]:
+    """Every node under `outputs` and above `blockers`, each after its inputs."""
+    return list(toposort(list(outputs), blockers=list(blockers)))
 
 
 def descendants(roots: Iterable[Variable], outputs: Iterable[Variable]) -> set[Variable]:

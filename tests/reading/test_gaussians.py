@@ -50,6 +50,9 @@ def assert_is_exact_reference(field_map):
     close(factor @ factor.T, covariance)
     close(reference.whiten(reference.colour(z)), z)
     close(reference.pull_back(z), factor.T @ z)
+    for pairs in (np.tile(np.arange(root.size), (2, 1)), np.array([[0], [root.size - 1]])):
+        found = reference.field_covariances(field_map, pairs)
+        close(found, (basis @ covariance @ basis.T)[tuple(pairs)], rtol=1e-6)
     close(reference.log_determinant, np.linalg.slogdet(factor)[1])
 
 

@@ -145,3 +145,17 @@ def test_a_cached_value_equals_a_fresh_one(kind, change):
     cached, fresh = kind.of(copy, second), kind.of(replace(copy, _cache={}), second)
     assert cached.log_determinant == pytest.approx(fresh.log_determinant)
     np.testing.assert_allclose(cached.mean, fresh.mean, atol=1e-10)
+
+
+@KINDS
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_the_covariances_of_the_field(kind, is_dense):
+    rng = np.random.default_rng(0)
+    field_map = plain.suited(kind, effects(rng, 16))
+    field_map.is_dense = is_dense
+    root, basis = rng.uniform(0.5, 2, 16), field_map.apply(np.eye(field_map.n_modes)).T
+    reference = kind.of(Quadratic(*rng.normal(size=(2, 16)), root, 0.0), field_map)
+    expected = basis @ np.linalg.solve(np.eye(len(basis.T)) + basis.T * root**2 @ basis, basis.T)
+    for pairs in (np.tile(np.arange(16), (2, 1)), rng.integers(16, size=(2, 30))):
+        found = reference.field_covariances(field_map, pairs)
+        np.testing.assert_allclose(found, expected[tuple(pairs)], atol=1e-9)

@@ -31,16 +31,25 @@ class _Dense(Exception):
 
 def coupled_pairs(gradient: Variable, field: Variable, inputs: Point) -> np.ndarray | None:
     """The indices i > j of the Hessian's entries, as two rows. None if they are many or unknown."""
-    moving, size = descendants([field], [gradient]), inputs[field.name].size
+    if (pattern := values_read(gradient, field, inputs)) is None:
+        return None
+    lower = sparse.tril(pattern + pattern.T, -1).tocsr().tocoo()
+    return np.array([lower.row, lower.col], np.int64)
+
+
+def values_read(vector: Variable, field: Variable, inputs: Point) -> sparse.csr_array | None:
+    """The pattern of its Jacobian in `field`. None if that is dense or unknown."""
+    moving, size = descendants([field], [vector]), inputs[field.name].size
 
     def operands(variable: Variable) -> list[Variable]:
         return [x for x in _differentiable_inputs(variable.owner) if x in moving]
 
-    needed = set(walk([gradient], operands))
-    nodes = [node for node in nodes_of([gradient]) if not needed.isdisjoint(node.outputs)]
+    needed = set(walk([vector], operands))
+    nodes = [node for node in nodes_of([vector]) if not needed.isdisjoint(node.outputs)]
     watched = list(dict.fromkeys(x for node in nodes for x in (*node.inputs, *node.outputs)))
-    evaluator = Evaluator(watched)
+    evaluator = Evaluator([vector, *watched])
     values = evaluator(inputs)
+    count = np.size(evaluator.read(values, vector))
     patterns = {field: sparse.eye_array(size, format="csr")}
     try:
         for node in nodes:
@@ -49,12 +58,12 @@ def coupled_pairs(gradient: Variable, field: Variable, inputs: Point) -> np.ndar
             parts = [(i, patterns[node.inputs[i]]) for i in own]
             for output in needed.intersection(node.outputs) if parts else ():
                 shape = np.shape(evaluator.read(values, output))
-                patterns[output] = _through(output, parts, given, shape, MOST_READS * size)
+                patterns[output] = _through(
+                    output, parts, given, shape, MOST_READS * max(size, count)
+                )
     except _Dense:
         return None
-    pattern = patterns.get(gradient, sparse.csr_array((size, size)))
-    lower = sparse.tril(pattern + pattern.T, -1).tocsr().tocoo()
-    return np.array([lower.row, lower.col], np.int64)
+    return patterns.get(vector, sparse.csr_array((count, size)))
 
 
 def _differentiable_inputs(node: Apply | None) -> list:

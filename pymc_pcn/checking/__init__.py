@@ -1,0 +1,1 @@
+"""Cross-validation and the evidence, from a result and its model."""
