@@ -16,9 +16,18 @@ from examples.benchmarks.measure import RESULTS
 
 SECTIONS = (
     *("transition", "classification", "low_rank", "pines", "darcy"),
-    *("mesh", "million", "hyper_mesh", "sparse", "scattered", "satellite", "checkpointing"),
+    *(
+        "mesh",
+        "million",
+        "hyper_mesh",
+        "sparse",
+        "scattered",
+        "satellite",
+        "checking",
+        "checkpointing",
+    ),
 )
-NEED_DATA = {"transition", "classification", "low_rank", "pines", "satellite"}
+NEED_DATA = {"transition", "classification", "low_rank", "pines", "satellite", "checking"}
 
 
 def replace_section(page: Path, name: str, text: str) -> None:

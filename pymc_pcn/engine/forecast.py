@@ -1,11 +1,28 @@
 """What tuning will spend on a solver, in words."""
 
 from pymc_pcn.engine.chain import Chain
+from pymc_pcn.maps.stages import Product
 from pymc_pcn.moves.proposals.stride import MAX_KICKS
+from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.tuning.field import optimise
 from pymc_pcn.tuning.field.low_rank import LowRankLearner
 from pymc_pcn.tuning.solver import gauss_newton
 from pymc_pcn.tuning.solver.surrogate import SurrogateLearner
+
+MOST_DENSE, MOST_DENSE_IF_FIXED = 1000, 4000  # points of a process, past which a fit takes long
+
+
+def dense_advice(posterior: Posterior) -> str | None:
+    stages = [
+        x for term in posterior.field_map.terms for x in term.stages if isinstance(x, Product)
+    ]
+    size = max((len(x.matrix) for x in stages if len(x.matrix) == x.matrix.shape[1]), default=0)
+    if size <= (MOST_DENSE if posterior.basis_moves else MOST_DENSE_IF_FIXED):
+        return None
+    return (
+        f"a dense Gaussian process on {size:,} points is slow, since its cost grows as their cube. "
+        "GMRF(name, Vecchia(cov_func, X)) is a close prior whose cost grows in proportion."
+    )
 
 
 def forecast(chain: Chain) -> str:

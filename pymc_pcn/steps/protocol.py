@@ -11,7 +11,7 @@ from pymc.blocking import DictToArrayBijection, RaveledVars
 
 from pymc_pcn.compat.step_base import StepBase
 from pymc_pcn.engine.chain import MISMATCH_STATS
-from pymc_pcn.engine.forecast import forecast
+from pymc_pcn.engine.forecast import dense_advice, forecast
 from pymc_pcn.engine.options import Options
 from pymc_pcn.moves.kernels.loop import compiled_loop
 from pymc_pcn.moves.kernels.sweep_loop import sweep_of
@@ -123,6 +123,8 @@ class FunctionSpaceStep(StepBase):
             _log.info("%s: %s move in turn with the block, by %s", name, names, way)
         if engine.posterior.is_expensive:
             _log.info("%s: %s", name, forecast(engine))
+        if advice := dense_advice(engine.posterior):
+            _log.warning("%s: %s", name, advice)
         compiled = engine.posterior.likelihood.compiled
         if engine.posterior.taped and engine.posterior.is_compiled:
             sweep_of(self.kernel.propose, is_compiled=True)

@@ -109,3 +109,13 @@ def test_it_is_chosen_for_many_points_and_not_for_few():
             pm.Normal("y", pcn.GMRF("f", precision) + pm.Normal("a"), observed=np.zeros(n))
             field_map = posterior_of(pcn.InfHMC(**PYTHON_ROUTE)).field_map
         assert (choice.cheapest(field_map, None, True)[0] == IncompleteCholesky.name) == expected
+
+
+def test_a_large_dense_process_is_told_of_vecchia(monkeypatch, caplog):
+    monkeypatch.setattr("pymc_pcn.engine.forecast.MOST_DENSE", 30)
+    for n in (30, 40):
+        with pm.Model():
+            process = pm.gp.Latent(cov_func=pm.gp.cov.Matern32(2, pm.LogNormal("ls")))
+            pm.Normal("y", process.prior("f", SITES[:n]), observed=Y[:n])
+            pcn.InfHMC(**PYTHON_ROUTE)
+        assert ("Vecchia(cov_func, X)" in caplog.text) == (n == 40)
