@@ -36,6 +36,7 @@ class Estimate(NamedTuple):
 
 
 class Cavities(ABC):
+    n_evaluations = 0  # of the likelihood or its gradient, at each θ
     pairs = NO_PAIRS  # of the field's values, whose covariances it needs
 
     def __init__(
@@ -44,7 +45,8 @@ class Cavities(ABC):
         """`reads` has a row for each group, with the values that it reads; None if unknown."""
         self._reads = reads
         self._observations, self._pointwise, self._n_points = observations, pointwise, n_points
-        self._n_for_pit, self._rng = max(N_FOR_PIT, n_points // 8), np.random.default_rng(0)
+        self._n_for_pit, self._rng = max(N_FOR_PIT, n_points // 16), np.random.default_rng(0)
+        self.n_evaluations = n_points + 8 * observations.template.size
 
     @abstractmethod
     def estimate(self, q: Approximation, context: Context) -> Estimate: ...
@@ -144,6 +146,7 @@ class Marginalised(Cavities):
                 self._batches[-1].append(_Batch(groups, values, places))
                 start += own.size
         self.pairs, self._n_dims = np.hstack(pairs), max(int(sizes.max()), 1)
+        self.n_evaluations = len(self._batches) * (len(self._rule()[0]) + 8)
 
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Points of a standard normal, and their log-weights."""

@@ -70,7 +70,8 @@ def loo(
         fitted, pointwise, cavities, moments = _plan(sample, observations)
         field_map, count = fitted.context.field_map, observations.template.size
         cost = cheapest_exact(field_map, False)[1] * (1 + count * isinstance(cavities, Refactored))
-        n_draws = np.clip(OPERATIONS / (cost + 1e4 * field_map.size), *N_DRAWS)
+        cost += 2e4 * field_map.size + (cavities.n_evaluations * 2e6 if cavities else 0)
+        n_draws = np.clip(OPERATIONS / cost, *N_DRAWS)
         indices = spaced(0, sample.size, n_draws if cavities else sample.size)
         plain, estimates, squares = [], [], np.zeros(field_map.size)
         for index in progress(list(indices), "Leaving out", progressbar):

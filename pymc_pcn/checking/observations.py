@@ -122,11 +122,11 @@ class Pointwise:
         self._fitted, cut, self._field = fitted, fitted.target.cut, fitted.target.graph.field
         holes = unpack(self._field, cut.variables, [cut.shapes[x] for x in cut.variables])
         graphs = substitute(fitted.target.watched, holes | cut.known_shapes)
-        self._terms, cdf = rewrite(graphs, inline, *STABLE)
+        self._terms, self._cdf = rewrite(graphs, inline, *STABLE)
         cost = -pt.sum(pt.dvector("mask") * self._terms)
         gradient = pt.grad(cost, self._field, disconnected_inputs="ignore")
         self._evaluators = [
-            Evaluator([x]) for x in (self._terms, cdf, *rewrite([gradient], *STABLE))
+            Evaluator([x]) for x in (self._terms, self._cdf, *rewrite([gradient], *STABLE))
         ]
         self._latest: list[Any] = [None] * 3
 
@@ -147,4 +147,6 @@ class Pointwise:
 
     def reads(self, field: np.ndarray) -> sparse.csr_array | None:
         """A row for each observation, with the field's values that it depends on."""
-        return values_read(self._terms, self._field, {**self._fitted.context.values, "u": field})
+        point = {**self._fitted.context.values, "u": field}
+        own, other = (values_read(x, self._field, point) for x in (self._terms, self._cdf))
+        return own if own is None or other is None else own + other

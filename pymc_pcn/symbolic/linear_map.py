@@ -79,6 +79,15 @@ class SparseTransform:
         self.shape: tuple[int, ...] = matrix.shape[:1]
         self.n_modes: int = matrix.shape[1]
 
+    # Equal matrices make equal Ops, so that two graphs of one constrained field can be merged.
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, SparseTransform) or hash(self) != hash(other):
+            return False
+        return self is other or not (self.stage.matrix != other.stage.matrix).nnz
+
+    def __hash__(self) -> int:
+        return hash((self.stage.matrix.shape, self.stage.matrix.nnz))
+
     def apply(self, coeffs: np.ndarray) -> np.ndarray:
         return self.stage.apply(coeffs.reshape(-1, self.n_modes)).reshape(*coeffs.shape[:-1], -1)
 

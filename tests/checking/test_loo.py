@@ -36,7 +36,7 @@ def test_it_matches_the_closed_form(name):
     found, own = loo(case.result(), case.model), np.arange(case.y.size)
     assert_near(found, case, own)
     np.testing.assert_allclose(found.pit, [case.pit(k) for k in own], atol=POINT)
-    assert not found.warning
+    assert (found.pareto_k < cross_validation.FLAG).all()
     assert list(az.compare({"a": found, "b": loo(case.result(1, 100), case.model)}).index)
 
 
