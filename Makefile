@@ -18,7 +18,8 @@ test-costly: $(VENV)/installed-test
 
 # The part of the quick suite that depends on the version of PyMC.
 test-interface: $(VENV)/installed-test
-	$(PYTEST) tests/bases tests/diagnostics tests/reading tests/priors tests/runs tests/test_released.py \
+	$(PYTEST) tests/bases tests/checking tests/diagnostics tests/reading tests/priors tests/runs \
+		tests/test_released.py \
 		$(patsubst %,tests/steps/test_%.py,auto heavy_tails hyper missing protocol)
 
 test-slow: $(VENV)/installed-test

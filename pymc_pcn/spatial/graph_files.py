@@ -4,7 +4,6 @@ Both hold a count of areas and then, for each, its label, its number of neighbou
 labels. Line breaks carry no meaning, but they show which count is wrong when one is.
 """
 
-import json
 from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
@@ -38,19 +37,17 @@ def _whole(text: str) -> int | None:
 class _Reader:
     def __init__(self, path: Path) -> None:
         self._path, self._is_gal = path, path.suffix.lower() == ".gal"
-        content = path.read_bytes()
+        self._suspect: _Record | None = None  # the first that ends in the middle of a line
         try:
-            text = content.decode(json.detect_encoding(content))
-        except UnicodeError:
-            text = content.decode("latin-1")
-        lines = text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+            lines = path.read_text("utf-8-sig").split("\n")
+        except UnicodeDecodeError as error:
+            self._fail(error.object[: error.start].count(b"\n") + 1, "it is not saved as UTF-8")
         self._words = [
             _Word(word, number)
             for number, line in enumerate(lines, 1)
             if not line.lstrip().startswith("#")
             for word in line.split()
         ]
-        self._suspect: _Record | None = None  # the first that ends in the middle of a line
 
     def _fail(self, line: int, fault: str) -> NoReturn:
         message = f"line {line}: {fault}."

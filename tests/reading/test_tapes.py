@@ -13,6 +13,7 @@ from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tapes.vector import Level
 from tests.harness import posterior_of, sample
 from tests.reading.gaussian_laws import PRIORS, model_of
+from tests.reading.test_gaussians import QUICK, some_slow
 from tests.reading.test_random_models import Grammar
 
 RNG = np.random.default_rng(0)
@@ -59,7 +60,7 @@ def assert_tape_is_exact(posterior, is_low_rank=False, atol=1e-6):
     return routines
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", some_slow(PRIORS, [*QUICK, "AR1 on a mesh", "Vecchia"]))
 def test_every_gaussian(name):
     posterior = posterior_of(pcn.InfHMC(model=model_of(name, True)[0]))
     for is_low_rank in (False, True):

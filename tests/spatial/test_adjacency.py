@@ -96,7 +96,6 @@ def test_pymcs_car_takes_it():
         [" ".join(graph_lines())],
         [f"\t{line.replace(' ', chr(9))} \r\n" for line in graph_lines()],
         "\r".join(graph_lines()).encode("utf-8-sig"),
-        "\r\n".join(graph_lines()).encode("utf-16"),
         ["# from nb2INLA", "6e+00", *graph_lines()[1:]],
     ],
 )
@@ -112,10 +111,10 @@ def test_gal_files(read):
         "01001",
         "01003",
     ]
-    assert list(read("2\nÅre 1\nUmeå\nUmeå 1\nÅre".encode("latin-1"), ".gal").labels) == [
-        "Åre",
-        "Umeå",
-    ]
+    swedish = "2\nÅre 1\nUmeå\nUmeå 1\nÅre"
+    assert list(read(swedish.encode(), ".gal").labels) == ["Åre", "Umeå"]
+    with pytest.raises(ValueError, match="line 2: it is not saved as UTF-8"):
+        read(swedish.encode("latin-1"), ".gal")
 
 
 @pytest.mark.parametrize(
