@@ -86,6 +86,7 @@ def draw(tables: dict[str, list[Row]]) -> None:
 
 def main() -> None:
     tables = {title: list(map(parse, page.read(section))) for section, title in TITLES.items()}
+    tables = {title: rows for title, rows in tables.items() if rows}
     every = [row for rows in tables.values() for row in rows]
     header = ["Kind of model", "Models", "nutpie fell short", "Median gain", "Least gain"]
     rows = [*(summary(title, rows) for title, rows in tables.items()), summary("All", every)]

@@ -109,7 +109,7 @@ def test_the_readme_agrees_with_the_scoreboard():
     readme = (page.ROOT / "README.md").read_text(encoding="utf-8")
     for section, title in headline.TITLES.items():
         cells = headline.summary(title, list(map(headline.parse, page.read(section))))
-        assert " | ".join(map(str, cells)) in readme
+        assert not page.read(section) or " | ".join(map(str, cells)) in readme
 
 
 def test_a_stored_peer_is_found_again_only_when_stale(tmp_path, monkeypatch):

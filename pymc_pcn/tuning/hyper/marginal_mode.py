@@ -3,6 +3,8 @@
 A random walk would take hundreds of moves to get there, and more to learn its own scales.
 """
 
+import logging
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -16,6 +18,9 @@ from pymc_pcn.problem.taped import MAX_WALKED, Routines
 from pymc_pcn.tapes.vector import Level
 from pymc_pcn.tuning.learner import Fit
 
+_log = logging.getLogger("pymc.pcn")
+
+QUIET_SECONDS = 10
 MAX_STEPS = 20
 STEPS_PER_FIT = 2  # of θ under one approximation of the likelihood, which costs far more than they
 N_PAIRS = 2  # of opposite draws
@@ -51,12 +56,18 @@ def find_marginal_mode(
     advance = partial(_descend, force=force) if has_many else _newton_step
     widths, covariance = np.full(posterior.context.hyper.size, 0.1), None
     best: tuple = np.inf, posterior.context, fit.quadratic, covariance
+    shown = time.monotonic()
     with np.errstate(all="ignore"):
         for count in range(1, MAX_STEPS + 1):
             found = advance(objective, posterior.context.hyper, widths)
             if found is None:
                 break
             hyper, covariance, gain = found
+            if time.monotonic() - shown > QUIET_SECONDS:  # the progress bar stands still meanwhile
+                _log.info(
+                    "Finding the hyperparameters' mode: step %d of at most %d", count, MAX_STEPS
+                )
+                shown = time.monotonic()
             posterior.context = posterior.condition(hyper, posterior.context)
             if gain < 0.3 or count % STEPS_PER_FIT == 0:
                 refit()
