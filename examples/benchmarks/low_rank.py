@@ -22,9 +22,11 @@ def report(data: str) -> str:
     ours = [isolated(on_coefficients, name, data, "InfHMC") for name in NAMES]
     theirs = [isolated(measure, name, data) for name in NAMES]
     rows = [
-        [f"{label}, {key} ESS/s", *(run[key] for run in runs)]
+        [
+            f"`InfHMC` over it, {key} ESS/s",
+            *(a[key] / b[key] for a, b in zip(ours, theirs, strict=True)),
+        ]
         for key in ("median", "minimum")
-        for label, runs in (("`InfHMC`", ours), ("nutpie, low rank", theirs))
     ]
-    rows.append(["nutpie, low rank, seconds of tuning", *(run["tuning"] for run in theirs)])
-    return table(["", *map(str.title, NAMES)], rows)
+    rows.append(["Its seconds of tuning", *(run["tuning"] for run in theirs)])
+    return table(["nutpie, low rank", *map(str.title, NAMES)], rows)
