@@ -84,9 +84,9 @@ class Parameters:
         return Tails(places[self.loose].astype(np.int64), units[self.loose].astype(float))
 
     def program(self, context: Context) -> Program:
-        assert self.routines is not None and self.quadratic is not None
+        assert self.routines is not None and self.quadratic is not None and self.hyper is not None
         wanted = self.kernel.uses_gradient, self.joint is not None
-        return self.routines.program(self.quadratic, context, *wanted)
+        return self.routines.program(self.quadratic, self.hyper.mean, context, *wanted)
 
     def coordinates(self, context: Context, scope: Scope) -> Coordinates:
         given = self.reference(context), context.field_map, scope, self.is_lasting

@@ -84,7 +84,10 @@ class Routines:
 
     def __init__(self, model: TapedModel, like: Quadratic) -> None:
         given = model.field_values, model.coeffs, model.spans, model.gradient
-        self.model, self._quadratic = model, TapedQuadratic(like, *given)
+        self.anchor = leaf(model.hyper.size, Level.FIT)
+        # Nothing can be held still beside values that other steps move.
+        anchors = {} if model.outside.size else {model.hyper: self.anchor}
+        self.model, self._quadratic = model, TapedQuadratic(like, *given, anchors)
         self.measure = measure = self._quadratic.measure
         self.z, self.squares = measure.z, leaf(measure.z.size, Level.FIELD)
         self.mean, self.factor = (leaf(model.hyper.size**k, Level.FIELD) for k in (1, 2))
@@ -93,12 +96,12 @@ class Routines:
         self._energy = potential + (dot(coeffs, coeffs) + measure.spare) * 0.5
         self._own = -(model.log_prior + measure.log_determinant)
         self._programs: dict[tuple[bool, bool], Program] = {}
-        self._loaded: tuple = (None, None)
+        self._loaded: tuple = (None, None, None)
         self.narrowing: tuple[Any, np.ndarray] = None, np.empty(0)  # a cache, after its key
 
     @property
     def loaded(self) -> tuple:
-        """The quadratic in memory, and the values of other steps."""
+        """The quadratic and the anchor in memory, and the values of other steps."""
         return self._loaded[1:]
 
     def _compile(self, with_gradient: bool, with_paths: bool) -> Program:
@@ -114,6 +117,10 @@ class Routines:
             "record": Routine(z, zeros(1), joined([*self._parts, model.log_prior])),
             "narrowing": Routine(zeros(0), zeros(1), measure.narrowing, Level.HYPER, check),
         }
+        if measure.fit_check:
+            routines[Level.FIT] = Routine(
+                zeros(0), zeros(1), zeros(0), Level.FIT, measure.fit_check
+            )
         if with_paths:
             size = model.hyper.size
             both = leaf(size + z.size, Level.FIELD)
@@ -126,14 +133,20 @@ class Routines:
             )
         return Program(routines)
 
-    def program(self, quadratic: Quadratic, context: Any, gradient: bool, paths: bool) -> Program:
-        """With these in its memory. Nothing that it computes depends on what was there before."""
+    def program(
+        self, quadratic: Quadratic, anchor: np.ndarray, context: Any, gradient: bool, paths: bool
+    ) -> Program:
+        """With these in its memory. Nothing that it computes depends on what was there before.
+
+        The `anchor` is a typical θ. In a move it must not depend on the chain's state.
+        """
         key = gradient, paths or (gradient, True) in self._programs
         if key not in self._programs:
             self._programs = {key: self._compile(*key)}
         program, outside = self._programs[key], self.model.read_outside(context)
-        loaded = program, quadratic, outside.tobytes()
-        if loaded[:2] != self._loaded[:2]:
+        loaded = program, quadratic, self.measure.fit_check and anchor.tobytes(), outside.tobytes()
+        if loaded[:3] != self._loaded[:3]:
+            program[self.anchor][:] = anchor
             for x, values in self._quadratic.load(quadratic).items():
                 program[x][:] = values
             program.run(Level.FIT)

@@ -1,13 +1,20 @@
 """A quadratic as the inputs of a tape, on which it follows θ as `Quadratic.following` does."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.quadratic import MOST_REWEIGHTING, Quadratic
-from pymc_pcn.references.taped_measures import Curvature, TapedMeasure, by_cholesky, by_low_rank
+from pymc_pcn.references.taped_border import Border
+from pymc_pcn.references.taped_measures import (
+    IS_TRIED,
+    Curvature,
+    TapedMeasure,
+    by_cholesky,
+    by_low_rank,
+)
 from pymc_pcn.tapes.algebra import Dense, Sparse, dot
 from pymc_pcn.tapes.jacobian import Jacobian
 from pymc_pcn.tapes.program import ATTEMPT
@@ -51,7 +58,10 @@ def form_of(quadratic: Quadratic, n_modes: int) -> Hashable:
 
 
 class TapedQuadratic:
-    """`gradient` is that of Φ, at a field. `load` gives the inputs for any of this form."""
+    """`gradient` is that of Φ, at a field. `load` gives the inputs for any of this form.
+
+    `anchors` maps θ to the input that holds one typical value of it.
+    """
 
     def __init__(
         self,
@@ -60,6 +70,7 @@ class TapedQuadratic:
         coeffs: Vector,
         spans: Sequence[slice],
         gradient: Gradient,
+        anchors: Mapping[Vector, Vector],
     ) -> None:
         self._readers: dict[Vector, Callable[[Quadratic], np.ndarray]] = {}
         self._like, self._gradient = like, gradient
@@ -69,7 +80,12 @@ class TapedQuadratic:
         jacobian = Jacobian(field, coeffs, spans, is_sparse(like, coeffs.size))
         self.measure: TapedMeasure
         if is_sparse(like, coeffs.size):
-            self.measure = by_cholesky(jacobian, *self._sparse(), shift)
+            curvatures, slope = self._sparse()
+            border = Border.of(field, jacobian, spans, curvatures) if anchors else None
+            if border is None:
+                self.measure = by_cholesky(jacobian, curvatures, slope, shift)
+            else:
+                self.measure = border.measure(curvatures, slope, shift, anchors)
         else:
             root = Dense(self._input(_padded_root), (rank_of(like), field.size))
             weight, slope = self._reweighted()
@@ -96,10 +112,10 @@ class TapedQuadratic:
     def _sparse(self) -> tuple[list[Curvature], Vector]:
         """With its signs at the first attempt, and as its positive diagonal at the second."""
         like, size, (weight, slope) = self._like, self._centre.size, self._reweighted()
-        is_first, is_tried = binary("equal", ATTEMPT, 0), binary("less", ATTEMPT, 2)
+        is_first = binary("equal", ATTEMPT, 0)
         if like.coupling is None or like.entries is None:
             diagonal = Sparse.diagonal(self._input(lambda q: q.diagonal))
-            return [Curvature(binary("keep", is_tried, weight), diagonal)], slope
+            return [Curvature(binary("keep", IS_TRIED, weight), diagonal)], slope
         entries = self._input(lambda q: q.entries)
         own, (rows, columns) = np.arange(size), like.coupling.pairs
         places, pairs = np.r_[own, rows, columns], size + np.arange(rows.size)
@@ -111,7 +127,7 @@ class TapedQuadratic:
 
         if like.probe is None or like.probe.entries is None:
             positive = Sparse.diagonal(binary("max", entries[:size], 0))
-            weights = [binary("keep", x, weight) for x in (is_first, is_tried - is_first)]
+            weights = [binary("keep", x, weight) for x in (is_first, IS_TRIED - is_first)]
             return [*map(Curvature, weights, (symmetric(entries), positive))], slope
         shift, then = self._input(lambda q: q.probe.shift), self._input(lambda q: q.probe.entries)
         sharpening = (self._measured(like.coupling, shift)[1] - then)[:size] * (shift * shift)
@@ -121,7 +137,7 @@ class TapedQuadratic:
         entries = (entries - then) + now
         clipped = scatter(entries.size, [(binary("max", entries[:size], 0), own)])
         slope = (self._slope - self._input(lambda q: q.probe.gradient)) + mean
-        entries = where(is_first, entries, binary("keep", is_tried, clipped))
+        entries = where(is_first, entries, binary("keep", IS_TRIED, clipped))
         return [Curvature(constant(1.0), symmetric(entries))], slope
 
     def _measured(self, coupling: Coupling, shift: Vector) -> tuple[Vector, Vector]:

@@ -98,7 +98,7 @@ class Change(NamedTuple):
 
 
 class Jacobian:
-    """Of `field` in `coeffs`, whose variables have these `spans`. Unless `is_sparse`, x is ξ."""
+    """Of `field` in `coeffs`, for the variables with these `spans`. Unless `is_sparse`, x is ξ."""
 
     def __init__(
         self, field: Vector, coeffs: Vector, spans: Sequence[slice], is_sparse: bool
@@ -107,6 +107,9 @@ class Jacobian:
         self.changes: list[Change] = []
         self._sums: list[Summand] = []  # whose rows, in turn, are the coordinates past ξ's
         own = [Summand(np.arange(span.start, span.stop), origin=span.start) for span in spans]
+        self.is_included = np.zeros(coeffs.size, bool)
+        for span in spans:
+            self.is_included[span] = True
         found = {coeffs: [x.then(Sparse.selection(x.columns, self.size).T) for x in own]}
         for y in in_order([field], lambda y: y.args[y.op == "solved" :]):
             parts = [
@@ -230,9 +233,7 @@ class Jacobian:
 
     def pulled_back(self, rows: Dense) -> Dense:
         """``rows`` times it."""
-        starts = np.arange(rows.shape[0])[:, None] * self.size
-        parts = [(x.pulled_back(rows).by_rows(), starts + x.columns) for x in self.summands]
-        return Dense(scatter(starts.size * self.size, parts), (starts.size, self.size))
+        return pulled_back(rows, self.summands, self.size)
 
     def coordinates(self, coeffs: Vector) -> Vector:
         """x from ξ."""
@@ -260,6 +261,13 @@ class Jacobian:
             for x in self.changes
         )
         return sum(logs, constant(0.0))
+
+
+def pulled_back(rows: Dense, summands: Sequence[Summand], size: int) -> Dense:
+    """``rows`` times the sum, which has `size` columns."""
+    starts = np.arange(rows.shape[0])[:, None] * size
+    parts = [(x.pulled_back(rows).by_rows(), starts + x.columns) for x in summands]
+    return Dense(scatter(starts.size * size, parts), (starts.size, size))
 
 
 def _identity(size: int) -> Sparse:

@@ -15,6 +15,7 @@ from pymc_pcn.tapes.vector import Level, Vector, in_order, leaf, zeros
 
 NOTHING = np.empty(0)
 ATTEMPT = leaf(1, Level.HYPER)  # how often the routine's `check` has failed so far
+FIT_ATTEMPT = leaf(1, Level.FIT)  # the same, for the routine of that level
 
 
 class Routine(NamedTuple):
@@ -93,7 +94,8 @@ class _Layout:
     """It hands out places, and takes back those of values that nothing more reads."""
 
     def __init__(self) -> None:
-        self.size, self.places = interpreter.HEADER, {ATTEMPT: interpreter.ATTEMPT}
+        self.size = interpreter.HEADER
+        self.places = dict.fromkeys((ATTEMPT, FIT_ATTEMPT), interpreter.ATTEMPT)
         self.foreign: dict[int, tuple] = {}
         self._arrays: list[tuple[int, np.ndarray]] = []
         self._stored: dict[Any, int] = {}

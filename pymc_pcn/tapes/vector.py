@@ -186,6 +186,8 @@ def gather(x: Vector, index: np.ndarray) -> Vector:
         low, high = index.min(), index.max()
         parts = zip(x.args, x.detail, strict=True)
         met = [(part, own) for part, own in parts if own.min() <= high and low <= own.max()]
+        if not met:
+            return zeros(index.size)
         if len(met) == 1 and is_run(own := met[0][1]) and own[0] <= low and high <= own[-1]:
             return gather(met[0][0], index - own[0])
     return node("gather", [x], index.size, index)

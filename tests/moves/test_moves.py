@@ -4,6 +4,7 @@ from copy import deepcopy
 from dataclasses import FrozenInstanceError, replace
 from functools import cache, partial
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -21,12 +22,13 @@ from pymc_pcn.moves.proposals.stride import Stride
 from pymc_pcn.problem.likelihood import Likelihood
 from pymc_pcn.problem.posterior import Context, Posterior
 from pymc_pcn.problem.taped import TapedModel
-from pymc_pcn.references import taped_measures
+from pymc_pcn.references import taped_border, taped_measures
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.quadratic import Probe, Quadratic
-from pymc_pcn.tapes.vector import Level, leaf, total, unary, zeros
+from pymc_pcn.tapes.algebra import Dense, times
+from pymc_pcn.tapes.vector import Level, constant, leaf, total, unary, zeros
 from tests.one_step import assert_invariant, exact_draws
 from tests.plain import BASIS, OFFSET, dense_map, suited
 
@@ -60,17 +62,19 @@ def condition(theta, previous=None, first=MAP):
     return Context(field_map, np.exp(theta[1:]), theta, -theta @ theta / SD**2 / 2)
 
 
-def on_tape(n_copies=1):
+def on_tape(n_copies=1, has_border=False):
     """With many copies, the first coefficient reaches the field through a wide sum."""
     theta, coeffs = leaf(2, Level.HYPER), leaf(2, Level.FIELD)
     first = total(coeffs[np.zeros(n_copies, int)]) / n_copies
-    field = unary("exp", theta[:1]) * (first * BASIS[:, 0] + coeffs[1:] * BASIS[:, 1]) + OFFSET
+    second = times(Dense(constant(BASIS[:, 1]), (3, 1)), coeffs[1:])
+    field = unary("exp", theta[:1]) * (first * BASIS[:, 0] + second) + OFFSET
+    spans = [slice(0, 1), slice(1, 2)] if has_border else [slice(0, 2)]
 
     def taped_potential(u):
         errors = solve(u) - Y
         return unary("exp", theta[1:]) * total(errors * errors) * 0.5
 
-    given = coeffs, [slice(0, 2)], field, total(theta * theta) / (-2 * SD**2), taped_potential
+    given = coeffs, spans, field, total(theta * theta) / (-2 * SD**2), taped_potential
     return TapedModel(theta, leaf(0, Level.OUTSIDE), *given, zeros(0))
 
 
@@ -113,8 +117,10 @@ def coupled(quadratic, smooth):
     return replace(quadratic, probe=probe).with_entries(coupling, entries)
 
 
-def taped(base, n_copies=1, **changes):
-    routines = on_tape(n_copies).routines(base.quadratic)
+def taped(base, n_copies=1, has_border=False, **changes):
+    with patch.multiple(taped_border, NARROW=0 if has_border else 16, LEAST_ENTRIES=0):
+        routines = on_tape(n_copies, has_border).routines(base.quadratic)
+    assert bool(routines.measure.fit_check) == has_border
     assert routines.z.size == 2 + (n_copies > 1)
     return replace(base, routines=routines, **changes)
 
@@ -127,6 +133,7 @@ def taped_settings(plain, tries):
         "cholesky": (dense, 1),
         "constrained": (dense, 20),
         "coupled": (plain["dense_cholesky-coupled-walk"], 1),
+        "border": (plain["dense_cholesky-coupled-walk"], 20, True),
         "low-rank": (replace(dense, quadratic=low_rank), 1),
     }
     moves = {"walk": {}, "tries": {"hyper": tries}, "path": {"joint": JointPath(1.0, 0.7, 1.2)}}
@@ -282,7 +289,7 @@ def test_a_wrong_move_fails(module, setting, owner, name, wrong, monkeypatch):
 @pytest.mark.costly
 @pytest.mark.parametrize("joint", [None, JointPath(1.0, 0.7, 1.2)], ids=["walk", "path"])
 def test_a_sweep_without_the_references_determinant_fails(joint, monkeypatch):
-    monkeypatch.setattr(taped_measures, "_spoilt_by", lambda x, value: zeros(1))
+    monkeypatch.setattr(taped_measures, "spoilt_by", lambda x, value: zeros(1))
     with pytest.raises(AssertionError, match="errors off"):
         assert_keeps_the_posterior(taped_sweep, taped(SETTINGS["dense_cholesky-walk"], joint=joint))
 

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pcn as pcn
+from pymc_pcn.references import taped_border
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tapes.vector import Level
 from tests.harness import posterior_of, sample
@@ -20,7 +21,8 @@ RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(24, 3)), RNG.normal(size=24)
 
 
-def assert_tape_is_exact(posterior, is_low_rank=False, atol=1e-6):
+def assert_tape_is_exact(posterior, is_low_rank=False, atol=1e-6, astray=0.0):
+    """With the anchor `astray`, the reference is another Gaussian, but must be consistent."""
     close, rng = partial(np.testing.assert_allclose, rtol=atol, atol=atol), np.random.default_rng(1)
     hyper = posterior.context.hyper + rng.normal(0, 0.2, posterior.context.hyper.size)
     context = posterior.condition(hyper, posterior.context)
@@ -31,7 +33,10 @@ def assert_tape_is_exact(posterior, is_low_rank=False, atol=1e-6):
     kind = ("low_rank_cholesky", np.diag(root)) if is_low_rank else ("dense_cholesky", root)
     quadratic = Quadratic(centre, slope, kind[1], 0.0, kind[0])
     routines = posterior.taped.routines(quadratic)
-    program, size = routines.program(quadratic, context, True, True), routines.z.size
+    program, size = (
+        routines.program(quadratic, hyper + astray, context, True, True),
+        routines.z.size,
+    )
     program[routines.squares][:], own = 0.0, program.run(Level.HYPER, hyper)
 
     def run(name, x, count):
@@ -41,9 +46,10 @@ def assert_tape_is_exact(posterior, is_low_rank=False, atol=1e-6):
     mean, z = run("record", np.zeros(size), n), 0.1 * rng.normal(size=size)
     factor = np.transpose([run("record", unit, n) - mean for unit in np.eye(size)])
     covariance = np.linalg.inv(np.eye(n) + basis.T * root**2 @ basis)
-    close(factor @ factor.T, covariance, atol=100 * atol)
     expected = covariance @ basis.T @ (root**2 * (centre - field_map.offset) - slope)
-    close(mean, expected, atol=100 * atol)
+    if not astray:
+        close(factor @ factor.T, covariance, atol=100 * atol)
+        close(mean, expected, atol=100 * atol)
     close(own, -context.log_prior - np.linalg.slogdet(factor @ factor.T)[1] / 2)
     coeffs = run("record", z, n)
     close(run("whiten", coeffs, size), z)
@@ -127,6 +133,27 @@ def test_other_fields(field):
     routines = assert_tape_is_exact(posterior)
     assert (routines.z.size > posterior.field_map.n_modes) == (field is zero_sums)
     assert_tape_is_exact(posterior, is_low_rank=True)
+
+
+def hsgp():
+    kernel = pm.gp.cov.Matern52(1, pm.LogNormal("ell", 0, 0.3))
+    return pm.gp.HSGP(m=[17], c=2, cov_func=kernel).prior("f", X[:, :1])
+
+
+def spline():
+    basis = np.cos(X[:, 1:2] * np.arange(18))
+    return basis @ (pm.HalfNormal("t") * pm.Normal("z", shape=18).cumsum())
+
+
+@pytest.mark.parametrize("wide", [hsgp, relevance, lambda: hsgp() + spline()])
+def test_a_border_is_exact_at_its_anchor_and_consistent_away_from_it(wide, monkeypatch):
+    monkeypatch.setattr(taped_border, "LEAST_ENTRIES", 0)
+    with pm.Model() as model:
+        pm.StudentT("y", nu=4, mu=wide() + zero_sums(), observed=Y)
+        hyper = [rv for rv in model.free_RVs if rv.name in ("s", "t", "eta", "ell", "level")]
+        posterior = posterior_of(pcn.InfHMC(hyper=hyper))
+    for astray in (0.0, 0.4):
+        assert assert_tape_is_exact(posterior, astray=astray).measure.fit_check
 
 
 @pytest.mark.costly

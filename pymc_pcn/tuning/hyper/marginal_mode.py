@@ -15,6 +15,8 @@ from scipy.optimize import minimize
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.problem.taped import MAX_WALKED, Routines
+from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tapes.program import Program
 from pymc_pcn.tapes.vector import Level
 from pymc_pcn.tuning.learner import Fit
 
@@ -44,7 +46,7 @@ def find_marginal_mode(
         routines = _routines(fit, posterior)
         if routines is None or fit.quadratic is None:
             return np.zeros(hyper.size)
-        program = routines.program(fit.quadratic, posterior.context, posterior.with_gradient, True)
+        program = _program(routines, fit.quadratic, posterior, True)
         program[routines.mean][:], program[routines.factor][:] = hyper, np.eye(hyper.size).ravel()
         points = _points(routines.z.size, N_PAIRS if fit.quadratic.is_coupled else 0)
         slopes = np.empty((len(points), hyper.size))
@@ -88,6 +90,13 @@ def _routines(fit: Fit, posterior: Posterior) -> Routines | None:
     return posterior.taped.routines(fit.quadratic) if posterior.taped and fit.quadratic else None
 
 
+def _program(
+    routines: Routines, quadratic: Quadratic, posterior: Posterior, with_paths: bool
+) -> Program:
+    context = posterior.context
+    return routines.program(quadratic, context.hyper, context, posterior.with_gradient, with_paths)
+
+
 def _points(size: int, n_pairs: int) -> np.ndarray:
     noise = np.random.default_rng(0).standard_normal((n_pairs, size))
     return np.r_[noise, -noise] if n_pairs else np.zeros((1, size))
@@ -100,7 +109,7 @@ def _energy(fit: Fit, posterior: Posterior, hyper: np.ndarray, n_pairs: int) -> 
     """
     value = np.inf
     if (routines := _routines(fit, posterior)) and fit.quadratic:
-        program = routines.program(fit.quadratic, posterior.context, posterior.with_gradient, False)
+        program = _program(routines, fit.quadratic, posterior, False)
         program[routines.squares][:], value = 1.0, program.run(Level.HYPER, hyper)
         value += np.mean([program.run("residual", z) for z in _points(routines.z.size, n_pairs)])
     else:
