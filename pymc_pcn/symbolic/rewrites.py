@@ -36,7 +36,8 @@ def rewrite(outputs: Sequence[Variable], *rewrites: str | NodeRewriter) -> list[
     if names := [item for item in rewrites if isinstance(item, str)]:
         # Folding a constant would otherwise start the C compiler.
         with pytensor.config.change_flags(cxx=""):
-            rewrite_graph(graph, include=names)
+            # In PyTensor 2, rewriting 0 / x never ends if x has one element.
+            rewrite_graph(graph, include=names, exclude=["local_zero_div"])
     return list(graph.outputs)
 
 
