@@ -157,7 +157,12 @@ class _Node:
 
     def _matrix(self, position: int, shape: Any) -> Any:
         x = self.arg(position)
-        if x.data is not None and np.count_nonzero(x.data) <= stages.MAX_DENSITY * x.size:
+        does_move = self.arg(1 - position).data is None
+        if (
+            x.data is not None
+            and does_move
+            and np.count_nonzero(x.data) <= stages.MAX_DENSITY * x.size
+        ):
             return Sparse.of(x.data.reshape(shape))
         flipped = _numbered(shape[::-1]).T.ravel()
         is_flipped = x.op == "gather" and np.array_equal(x.detail[0], flipped)

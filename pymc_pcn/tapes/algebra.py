@@ -16,6 +16,7 @@ from pymc_pcn.tapes.vector import (
     node,
     scatter,
     spread,
+    zeros,
 )
 
 MOST_PRODUCTS = 2**25  # in one product of sparse matrices, each of which takes three indices
@@ -47,6 +48,8 @@ class Dense(NamedTuple):
         if isinstance(other, Sparse):
             return (other.T @ self.T).T
         (m, k), n = self.shape, other.shape[1]
+        if not m * k * n:  # BLAS refuses empty matrices
+            return Dense(zeros(m * n), (m, n))
         flags = self.is_transposed, other.is_transposed
         return Dense(node("matmul", [self.values, other.values], m * n, m, k, n, *flags), (m, n))
 

@@ -14,7 +14,8 @@ from pymc_pcn.references.quadratic import Probe, Quadratic
 from tests.references.test_measures import assert_is_posterior
 
 ROWS = 30
-KINDS = pytest.mark.parametrize("name", [name for name, k in kinds().items() if k.keeps_diagonal])
+EXACT = [name for name, k in kinds().items() if k.keeps_diagonal and name != "incomplete_cholesky"]
+KINDS = pytest.mark.parametrize("name", EXACT)
 
 
 def coupling_of(hessian):

@@ -140,7 +140,7 @@ def test_a_move_that_forgets_the_jacobian_fails_the_harness(monkeypatch, is_tape
         return moved, (coeffs @ coeffs - moved @ moved) / 2
 
     if is_taped:
-        monkeypatch.setattr("pymc_pcn.references.taped_measures._spoilt_by", lambda *_: zeros(1))
+        monkeypatch.setattr("pymc_pcn.references.taped_measures.spoilt_by", lambda *_: zeros(1))
     else:
         monkeypatch.setattr("pymc_pcn.problem.taped.TapedModel.routines", lambda *_: None)
         monkeypatch.setattr("pymc_pcn.moves.hyper.transport", wrong)
