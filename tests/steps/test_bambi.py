@@ -20,7 +20,12 @@ def test_it_agrees_with_nuts(formula, family):
     mean = np.sin(x) + rng.normal(0, 0.7, 12)[group] + rng.normal(0, 0.3, 12)[group] * x
     columns = {"y": rng.normal(mean), "count": rng.poisson(np.exp(mean)), "g": group.astype(str)}
     model = bambi.Model(formula, pd.DataFrame({"x": x, **columns}), family=family)
-    model.build()
+    try:
+        model.build()
+    except TypeError as error:
+        if "drop_first" not in str(error):
+            raise
+        pytest.skip("this Bambi gives HSGP a keyword that this PyMC has removed")
     step = pcn.auto(model=model.backend.model)
     quietly = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
     ours, theirs = model.fit(step=step, **quietly), model.fit(target_accept=0.95, **quietly)
