@@ -1,8 +1,9 @@
 """The hyperparameters as one vector θ, in coordinates that suit a proposal.
 
-Those are PyMC's own, except for the packed factor of an `LKJCholeskyCov`. There a small standard
-deviation confines the rest of its row: a funnel. So a row (a, exp d) becomes asinh(a / exp d) and
-the log of its length. For two variables, those are atanh of the correlation and the log sd.
+Those are PyMC's own, with two changes. In the packed factor of an `LKJCholeskyCov`, a small
+standard deviation confines the rest of its row: a funnel. So a row (a, exp d) becomes
+asinh(a / exp d) and the log of its length. For two variables, those are atanh of the correlation
+and the log sd. Then the logs of scales are bent, as `scales.py` says.
 """
 
 import math
@@ -10,10 +11,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.transforms import CholeskyCovPacked
+from pymc.distributions.transforms import CholeskyCovPacked, LogTransform
 from pytensor.graph import Variable
 
 from pymc_pcn.reading.affine.cut import consecutive, flatten
+from pymc_pcn.reading.scales import Scales, knees_of
 from pymc_pcn.symbolic.evaluator import Point
 from pymc_pcn.tapes.vector import Vector, scatter, total, unary, zeros
 
@@ -28,6 +30,10 @@ class HyperSpace:
             if isinstance(model.rvs_to_transforms[rv], CholeskyCovPacked)
             for row in _rows(span, point[name].shape[-1])
         ]
+        knees = flatten(
+            [_knees(model, rv, np.shape(point[x])) for rv, x in zip(rvs, self.names, strict=True)]
+        )
+        self.scales = Scales(places := np.flatnonzero(np.isfinite(knees)), knees[places])
 
     def of(self, point: Point) -> np.ndarray:
         hyper = flatten([point[name] for name in self.names])
@@ -35,10 +41,10 @@ class HyperSpace:
             ratios = hyper[left] * np.exp(-hyper[diagonal])
             hyper[left] = np.arcsinh(ratios)
             hyper[diagonal] += np.log1p(ratios @ ratios) / 2
-        return hyper
+        return self.scales.from_logs(hyper)
 
     def _values(self, hyper: np.ndarray) -> np.ndarray:
-        values = hyper.copy()
+        values = self.scales.to_logs(hyper)
         for left, diagonal in self.rows:
             ratios = np.sinh(hyper[left])
             values[diagonal] -= np.log1p(ratios @ ratios) / 2
@@ -53,14 +59,15 @@ class HyperSpace:
 
     def log_jacobian(self, hyper: np.ndarray) -> float:
         """What turns a log-density of PyMC's values into one of θ."""
-        if not self.rows:
-            return 0.0
         values = self._values(hyper)
-        return float(sum((np.log(np.cosh(hyper[a])) + values[d]).sum() for a, d in self.rows))
+        rows = sum((np.log(np.cosh(hyper[a])) + values[d]).sum() for a, d in self.rows)
+        return float(rows + np.log(self.scales.slopes(hyper)).sum())
 
     def on_tape(self, hyper: Vector) -> tuple[Vector, Vector]:
         """PyMC's values, and `log_jacobian`."""
         parts, log_jacobian, is_same = [], zeros(1), np.ones(hyper.size, bool)
+        if self.scales.places.size:
+            hyper, log_jacobian = self.scales.on_tape(hyper)
         for left, diagonal in self.rows:
             own, rising = slice(diagonal, diagonal + 1), unary("exp", hyper[left])
             ratios = (rising - 1 / rising) * 0.5
@@ -70,6 +77,14 @@ class HyperSpace:
             is_same[left.start : own.stop] = False
         same = np.flatnonzero(is_same)
         return scatter(hyper.size, [(hyper[same], same), *parts]), log_jacobian
+
+
+def _knees(model: pm.Model, rv: Variable, shape: tuple[int, ...]) -> np.ndarray:
+    transform, knees = model.rvs_to_transforms[rv], np.full(math.prod(shape), np.nan)
+    if isinstance(transform, CholeskyCovPacked) and len(shape) == 1:
+        diagonal = np.arange(1, math.isqrt(2 * shape[0]) + 1).cumsum() - 1
+        knees[diagonal] = knees_of(rv.owner.inputs[-1], diagonal.shape)
+    return knees_of(rv, shape) if isinstance(transform, LogTransform) else knees
 
 
 def _rows(span: slice, packed_size: int) -> Iterator[tuple[slice, int]]:

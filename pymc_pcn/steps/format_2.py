@@ -1,6 +1,11 @@
 """Migrate a step's record from checkpoint format 2, in which all that it learnt had fixed keys."""
 
+from dataclasses import replace
 from typing import Any
+
+from pymc_pcn.engine.chain import ChainState
+from pymc_pcn.reading.scales import Scales
+from pymc_pcn.tuning.rows import Rows
 
 FIXED = ("values", "data_checksum", "n_tuned", "is_frozen", "n_failures")
 TUNED = ("step_size", "substeps", "hyper", "fit", "needs_whole_gradient", "path")
@@ -23,3 +28,16 @@ def migrate(saved: dict[str, Any]) -> dict[str, Any]:
         "state": state,
     }
     return {key: saved[key] for key in FIXED} | {"n_misread": 0, "cache": cache}
+
+
+def bend_scales(state: ChainState, scales: Scales) -> None:
+    """In the first version of the cache, θ held plain logs of scales."""
+    if (proposal := state.tuned.hyper) is None or not scales.places.size:
+        return
+    mean = scales.from_logs(proposal.mean)
+    factor = proposal.factor / scales.slopes(mean)[:, None]
+    state.tuned.hyper = replace(proposal, mean=mean, factor=factor, correction=None, ceiling=0.0)
+    if state.hyper is not None:
+        state.hyper = scales.from_logs(state.hyper)
+    if state.tuner is not None:
+        state.tuner.hyper.moves = Rows()

@@ -19,7 +19,7 @@ from pymc_pcn.steps.model_chain import ModelChain, Queue
 _log = logging.getLogger("pymc.pcn")
 
 #: Raise this when anything in the cache changes its meaning. A field with a default may be added.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 
 
 class Outdated(ValueError):
@@ -47,7 +47,7 @@ def dump(chain: ModelChain) -> dict[str, Any]:
 def reading_of(saved: dict[str, Any] | None) -> Reading:
     """Under which to make the chain that is to go on from `saved`."""
     cache = (saved or {}).get("cache", saved) or {}  # format 2 had it at the top
-    is_known = cache.get("version", CACHE_VERSION) == CACHE_VERSION
+    is_known = cache.get("version", 1) in (1, CACHE_VERSION)
     return Reading(cache.get("reading", 0) if is_known else 0)
 
 
@@ -77,11 +77,13 @@ def restore(chain: ModelChain, saved: dict[str, Any]) -> None:
 
 def _read_cache(cache: dict[str, Any], chain: ModelChain) -> tuple[ChainState, Queue | None]:
     try:
-        if cache["version"] != CACHE_VERSION:
+        if cache["version"] not in (1, CACHE_VERSION):
             raise KeyError(cache["version"])
         state = record.load(cache["state"], chain.engine.plan.learner)
+        if cache["version"] == 1:
+            format_2.bend_scales(state, chain.target.hyper_space.scales)
         return state, cache["queue"] and Queue(**cache["queue"])
-    except (KeyError, TypeError, AttributeError) as error:
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise Outdated("its tuning was saved by another release") from error
 
 
