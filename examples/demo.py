@@ -27,7 +27,7 @@ def main() -> None:
         f = pcn.KLPrior("f", pcn.DenseBasis(kernel, X[:N_TRAINING]))
         pm.Bernoulli("y", logit_p=f, observed=y[:N_TRAINING])
         idata = pm.sample(
-            step=pcn.auto(), chains=2, blas_cores=1, random_seed=0, compute_convergence_checks=False
+            step=pcn.auto(), chains=2, random_seed=0, compute_convergence_checks=False
         )
         seconds = time.perf_counter() - start
 
