@@ -37,6 +37,7 @@ class NumPyOp(DifferentiableOp):
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list]) -> None:
         outputs[0][0] = self._run(inputs[0])
 
+    @np.errstate(all="ignore")  # NUTS tries wild values, and rejects what is not finite
     def _run(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self.compute(x), dtype=np.float64, order="C")
 

@@ -117,6 +117,13 @@ def test_every_form_of_adjacency_gives_the_same_field(given):
     np.testing.assert_array_equal(draw(given), draw(PIECES))
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_overflowing_precision_has_no_density_and_prints_no_warning():
+    family = pencil.Pencil([sparse.eye_array(3).tocsr(), sparse.csr_array(np.ones((3, 3)))])
+    found = pencil.LogDeterminant(family)(np.array([np.inf, 1.0])).eval(mode="FAST_COMPILE")
+    assert not np.isfinite(found)
+
+
 def test_a_long_walk_is_scaled_without_rounding():
     """Its variances tend to a limit in proportion to n³."""
     scales = [parts_of(pcn.RandomWalk(n, 2, 1))[1][0].eval(**FAST) * n**1.5 for n in (2000, 20000)]
