@@ -14,6 +14,7 @@ from examples.benchmarks.measure import Result, isolated, number, table
 SIZES, N_HELD, N_GROUPS, NEIGHBOURS = (10_000, 100_000), 1000, 10, 15
 LS, SD, GROUP_SD, INTERCEPT, SLOPE = 0.05, 1.0, 0.3, 0.5, 0.5
 HYPER, TUNE, TARGET = ["ls", "sd", "group_sd"], 200, 400
+DRAWS = 1000  # in shorter runs, the least of so many estimates of ESS is mostly noise
 
 
 def simulate(n: int) -> dict[str, np.ndarray]:
@@ -112,7 +113,7 @@ def report(data: str) -> str:
     mixing, fits = [], []
     for n in SIZES:
         for family in ("poisson", "bernoulli", "gaussian"):
-            run = isolated(ours, n, family, 1000 if n == SIZES[0] else 300)
+            run = isolated(ours, n, family, DRAWS)
             figures = 1000 * run["each"], run["hyper"], run["worst"], run["memory"]
             mixing.append([family.capitalize(), n, *figures])
             pairs = (
