@@ -1,6 +1,7 @@
 """A nearest-neighbour process on scattered points, beside GPBoost's Laplace approximation."""
 
 import resource
+import subprocess
 import time
 
 import arviz as az
@@ -15,6 +16,7 @@ SIZES, N_HELD, N_GROUPS, NEIGHBOURS = (10_000, 100_000), 1000, 10, 15
 LS, SD, GROUP_SD, INTERCEPT, SLOPE = 0.05, 1.0, 0.3, 0.5, 0.5
 HYPER, TUNE, TARGET = ["ls", "sd", "group_sd"], 200, 400
 DRAWS = 1000  # in shorter runs, the least of so many estimates of ESS is mostly noise
+PEER_LIMIT, PEER_START = 2100, 60  # seconds to fit, and to load and simulate before that
 
 
 def simulate(n: int) -> dict[str, np.ndarray]:
@@ -109,6 +111,18 @@ def gpboost(n: int) -> Result:
     }
 
 
+def fit_row(name: str, n: int, fit: Result) -> list:
+    estimates = ", ".join(map(number, fit["estimates"]))
+    return [name, n, fit["seconds"], estimates, fit["rmse"], fit["coverage"]]
+
+
+def peer_row(n: int) -> list:
+    try:
+        return fit_row("GPBoost", n, isolated(gpboost, n, timeout=PEER_START + PEER_LIMIT))
+    except subprocess.TimeoutExpired:
+        return ["GPBoost", n, f"> {number(PEER_LIMIT)}", "cut", "", ""]
+
+
 def report(data: str) -> str:
     mixing, fits = [], []
     for n in SIZES:
@@ -116,20 +130,8 @@ def report(data: str) -> str:
             run = isolated(ours, n, family, DRAWS)
             figures = 1000 * run["each"], run["hyper"], run["worst"], run["memory"]
             mixing.append([family.capitalize(), n, *figures])
-            pairs = (
-                [("Ours", run), ("GPBoost", isolated(gpboost, n))] if family == "poisson" else []
-            )
-            fits += [
-                [
-                    name,
-                    n,
-                    x["seconds"],
-                    ", ".join(map(number, x["estimates"])),
-                    x["rmse"],
-                    x["coverage"],
-                ]
-                for name, x in pairs
-            ]
+            if family == "poisson":
+                fits += [fit_row("Ours", n, run), peer_row(n)]
     first = [
         "Data",
         "Points",
