@@ -2,7 +2,7 @@
 
     python -m examples.benchmarks --data DIR [--only NAME ...]
 
-It takes about an hour, and the machine should be otherwise idle. docs/benchmarks.md says what
+It takes over two hours, and the machine should be otherwise idle. docs/benchmarks.md says what
 DIR holds.
 """
 
