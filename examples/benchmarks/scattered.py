@@ -1,6 +1,7 @@
 """A nearest-neighbour process on scattered points, beside GPBoost's Laplace approximation."""
 
 import resource
+import signal
 import subprocess
 import time
 
@@ -16,7 +17,7 @@ SIZES, N_HELD, N_GROUPS, NEIGHBOURS = (10_000, 100_000), 1000, 10, 15
 LS, SD, GROUP_SD, INTERCEPT, SLOPE = 0.05, 1.0, 0.3, 0.5, 0.5
 HYPER, TUNE, TARGET = ["ls", "sd", "group_sd"], 200, 400
 DRAWS = 1000  # in shorter runs, the least of so many estimates of ESS is mostly noise
-PEER_LIMIT, PEER_START = 2100, 60  # seconds to fit, and to load and simulate before that
+PEER_LIMIT = 2100  # CPU seconds, for the fit alone
 
 
 def simulate(n: int) -> dict[str, np.ndarray]:
@@ -99,7 +100,9 @@ def gpboost(n: int) -> Result:
         gp_coords=data["sites"][:n], cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia",
         num_neighbors=NEIGHBOURS, likelihood="poisson", matrix_inversion_method="iterative",
     )  # fmt: skip
+    signal.setitimer(signal.ITIMER_PROF, PEER_LIMIT)  # which ends the process
     model.fit(y=data["poisson"][:n], X=X[:n])
+    signal.setitimer(signal.ITIMER_PROF, 0)
     seconds = time.process_time() - start
     found = model.predict(
         gp_coords_pred=data["sites"][n:], X_pred=X[n:], predict_var=True, predict_response=False
@@ -118,8 +121,10 @@ def fit_row(name: str, n: int, fit: Result) -> list:
 
 def peer_row(n: int) -> list:
     try:
-        return fit_row("GPBoost", n, isolated(gpboost, n, timeout=PEER_START + PEER_LIMIT))
-    except subprocess.TimeoutExpired:
+        return fit_row("GPBoost", n, isolated(gpboost, n))
+    except subprocess.CalledProcessError as error:
+        if error.returncode != -signal.SIGPROF:
+            raise
         return ["GPBoost", n, f"> {number(PEER_LIMIT)}", "cut", "", ""]
 
 
