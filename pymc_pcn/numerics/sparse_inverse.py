@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pymc_pcn.numerics.compiling import compile_cached
+from pymc_pcn.numerics.compiling import compile_cached, vectorised
 from pymc_pcn.numerics.sparse_factor import SMALL, Factor, inverse_of_triangle
+from pymc_pcn.numerics.vectors import dot
 
 
 def selected_inverse(factor: Factor) -> np.ndarray:
@@ -24,15 +25,18 @@ def pull_back_factor(pattern: tuple, entries: np.ndarray, gradient: np.ndarray) 
 
     and G_JJ follows as for a dense factor (Murray, 2016).
     """
-    _, firsts, row_starts, starts, rows, _, _ = pattern
+    _, firsts, row_starts, starts, rows, owners, _ = pattern
     tallest, widest = (row_starts[1:] - row_starts[:-1]).max(), (firsts[1:] - firsts[:-1]).max()
     room, work, spare = np.empty(tallest**2), np.empty(tallest * widest), np.empty(widest**2)
     for node in range(starts.size - 2, -1, -1):
         width = firsts[node + 1] - firsts[node]
         start, middle, end = starts[node], starts[node] + width * width, starts[node + 1]
         below = rows[row_starts[node] + width : row_starts[node + 1]]
+        _collect(firsts, row_starts, starts, rows, owners, gradient, below, room)
+        if width == 1:
+            _pull_back_column(entries[start:end], gradient[start:end], room)
+            continue
         known = room[: below.size**2].reshape(below.size, below.size)
-        _collect(pattern, gradient, below, known)
         inverse = inverse_of_triangle(entries, start, width)
         lower, cross = entries[middle:end].reshape(-1, width), gradient[middle:end]
         tall, square = work[: cross.size].reshape(-1, width), spare[: width**2].reshape(-1, width)
@@ -53,10 +57,29 @@ def pull_back_factor(pattern: tuple, entries: np.ndarray, gradient: np.ndarray) 
         _multiply(inverse.T, square, own)
 
 
-@compile_cached
-def _collect(pattern: tuple, entries: np.ndarray, below: np.ndarray, known: np.ndarray) -> None:
-    """The symmetric block of these rows and columns."""
-    _, firsts, row_starts, starts, rows, owners, _ = pattern
+@vectorised
+def _pull_back_column(column: np.ndarray, gradient: np.ndarray, known: np.ndarray) -> None:
+    """The same for a lone one, as an independent effect has, where blocks are all overhead."""
+    count, own = column.size - 1, gradient[0]
+    for i in range(count):
+        pull = dot(column[1:], known[i * count :])
+        gradient[i + 1] = (gradient[i + 1] / 2 - pull) / column[0]
+        own -= 2 * gradient[i + 1] * column[i + 1]
+    gradient[0] = own / (2 * column[0])
+
+
+@vectorised
+def _collect(
+    firsts: np.ndarray,
+    row_starts: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    owners: np.ndarray,
+    entries: np.ndarray,
+    below: np.ndarray,
+    known: np.ndarray,
+) -> None:
+    """The symmetric block of the rows and columns `below`, flat."""
     j = 0
     while j < below.size:
         owner = owners[below[j]]
@@ -69,7 +92,7 @@ def _collect(pattern: tuple, entries: np.ndarray, below: np.ndarray, known: np.n
                 cursor += 1
             at = starts[owner] + (cursor - row_starts[owner]) * depth - firsts[owner]
             for k in range(j, min(last, i + 1)):
-                known[i, k] = known[k, i] = entries[at + below[k]]
+                known[i * below.size + k] = known[k * below.size + i] = entries[at + below[k]]
         j = last
 
 

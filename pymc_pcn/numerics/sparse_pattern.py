@@ -168,7 +168,10 @@ def _supernodes(parents: np.ndarray, counts: np.ndarray) -> np.ndarray:
         width = j + 1 - firsts[-1]
         stored = width * counts[j] + width * (width - 1) // 2
         is_tight = held + counts[j] >= (0.7 if width <= 16 else 0.9) * stored
-        if parents[j - 1] != j or width > WIDEST or not (is_tight or counts[j - 1] > counts[j]):
+        is_parent = parents[j - 1] == j and (is_tight or counts[j - 1] > counts[j])
+        # In a crossed design, many columns have all the rows of the same parent.
+        is_twin = parents[j - 1] == parents[j] >= 0 and counts[j] > counts[parents[j]] and is_tight
+        if width > WIDEST or not (is_parent or is_twin):
             firsts.append(j)
             held = 0
         held += counts[j]

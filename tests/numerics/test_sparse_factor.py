@@ -17,6 +17,13 @@ def scattered(n, density):
     return sparse.random_array((n, n), density=density, random_state=n)
 
 
+def crossed(n, m, density):
+    """As of persons and items."""
+    links = np.zeros((n + m, n + m))
+    links[:n, n:] = np.random.default_rng(0).random((n, m)) < density
+    return sparse.csr_array(links)
+
+
 GRAPHS = {
     "one node": sparse.csr_array((1, 1)),
     "no links": sparse.csr_array((5, 5)),
@@ -26,6 +33,8 @@ GRAPHS = {
     "thick": scattered(500, 0.01),
     "dense": scattered(230, 1),
     "arrow": sparse.csr_array(np.eye(400, k=1) + np.eye(400)[0]),
+    "crossed": crossed(100, 20, 1),
+    "crossed, with gaps": crossed(100, 20, 0.95),
 }
 
 
@@ -58,6 +67,10 @@ def test_a_shuffled_band_has_no_fill():
     assert analyse(shuffled, 9999).n_entries < 4 * 5000
     with pytest.raises(TooMuchFill):
         analyse(shuffled, 9998)
+
+
+def test_columns_with_the_same_rows_share_blocks():
+    assert analyse(GRAPHS["crossed"], 10**8).starts.size < 15
 
 
 def test_an_indefinite_matrix_is_refused():
