@@ -164,13 +164,7 @@ class _Node:
             and np.count_nonzero(x.data) <= stages.MAX_DENSITY * x.size
         ):
             return Sparse.of(x.data.reshape(shape))
-        flipped = _numbered(shape[::-1]).T.ravel()
-        is_flipped = x.op == "gather" and np.array_equal(x.detail[0], flipped)
-        return (
-            Dense(x.args[0], shape, True)
-            if is_flipped and x.args[0].size == x.size
-            else Dense(x, shape)
-        )
+        return Dense(x, shape)
 
     def _by_factor(self) -> Vector | None:
         """One matrix, and for a solve any number of right-hand sides."""

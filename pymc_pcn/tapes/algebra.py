@@ -40,6 +40,14 @@ class Dense(NamedTuple):
     def by_rows(self) -> Vector:
         return self.values[self.places] if self.is_transposed else self.values
 
+    def _in_place(self) -> Dense:
+        """Without a copy that only transposes it."""
+        x, flipped = self.values, Dense(self.values, self.shape, not self.is_transposed)
+        if x.op != "gather" or x.args[0].size != x.size or min(self.shape) == 1:
+            return self
+        is_copy = np.array_equal(x.detail[0][self.places], flipped.places)
+        return flipped._replace(values=x.args[0]) if is_copy else self
+
     def as_sparse(self, is_lower: bool = False) -> Sparse:
         rows, columns = np.nonzero(np.tri(*self.shape) if is_lower else np.ones(self.shape))
         return Sparse(self.values[self.places[rows, columns]], self.shape, rows, columns)
@@ -50,8 +58,9 @@ class Dense(NamedTuple):
         (m, k), n = self.shape, other.shape[1]
         if not m * k * n:  # BLAS refuses empty matrices
             return Dense(zeros(m * n), (m, n))
-        flags = self.is_transposed, other.is_transposed
-        return Dense(node("matmul", [self.values, other.values], m * n, m, k, n, *flags), (m, n))
+        a, b = self._in_place(), other._in_place()
+        flags = a.is_transposed, b.is_transposed
+        return Dense(node("matmul", [a.values, b.values], m * n, m, k, n, *flags), (m, n))
 
 
 class Sparse(NamedTuple):

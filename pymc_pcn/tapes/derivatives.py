@@ -127,11 +127,10 @@ def _of_cholesky(y: Vector, cotangent: Vector, place: int) -> Vector:
     [n] = y.detail
     pattern = dense_pattern(n)
     places, columns, rows = _entries_of(pattern)
-    factor, pulled = (
-        scatter(pattern.n_entries, [(x[rows * n + columns], places)]) for x in (y, cotangent)
-    )
-    found = node("pull_back_factor", [factor, pulled], factor.size, pattern)[places]
-    return scatter(n * n, [(found * (2.0 - (rows == columns)), rows * n + columns)])
+    packing = np.ones(pattern.n_entries, int)  # a block's unused places get a zero of the factor's
+    packing[places] = rows * n + columns
+    found = node("pull_back_factor", [y[packing], cotangent[packing]], packing.size, pattern)
+    return scatter(n * n, [(found[places] * (2.0 - (rows == columns)), packing[places])])
 
 
 def _of_solve(y: Vector, cotangent: Vector, place: int) -> Vector:

@@ -13,6 +13,7 @@ from pymc_pcn.tapes.vector import Vector, is_run
 
 # For each value, in operations of a matrix product. Any other takes `PLAIN`.
 PLAIN, INDIRECT, PER_INSTRUCTION, IN_PYTHON = 10, 30, 400, 4e5
+LEAST_RUN = 8  # the mean length from which runs of indices beat single ones
 N_SOLVES = 8  # with one factor, in a typical substep
 _COSTS = dict.fromkeys(("exp", "log", "log1p", "sigmoid", "sqrt", "div"), 50)
 _COSTS |= dict.fromkeys(("softplus", "lgamma", "digamma", "trigamma"), 150)
@@ -69,6 +70,19 @@ def _total(writer: Writer, x: Vector, out: int, source: int) -> float:
     return PLAIN * x.args[0].size
 
 
+def _runs(index: np.ndarray, step: int) -> np.ndarray | None:
+    """Where it rises by `step`: each run's first index, its place and its length. None if short."""
+    starts = np.r_[0, np.flatnonzero(np.diff(index) != step) + 1]
+    if starts.size > max(index.size // LEAST_RUN, 1):
+        return None
+    return np.array([index[starts], starts, np.diff(starts, append=index.size)])
+
+
+def _by_runs(writer: Writer, name: str, out: int, source: int, runs: np.ndarray) -> float:
+    writer.write(name, out, runs.shape[1], source, _indices(writer, runs))
+    return PLAIN * (runs[2].sum() + LEAST_RUN * runs.shape[1])
+
+
 def _gather(writer: Writer, x: Vector, out: int, source: int) -> float:
     [index] = x.detail
     if is_run(index) or not np.ptp(index):
@@ -82,11 +96,14 @@ def _scatter(writer: Writer, x: Vector, out: int, *sources: int) -> float:
     _fill(writer, out, x.size, -np.inf if x.op == "peak" else 0.0)
     cost = PLAIN * x.size / 2
     for source, index in zip(sources, x.detail, strict=True):
-        if x.op == "scatter" and is_run(index):
-            writer.write("add_to", out + index[0], index.size, source)
+        if x.op == "scatter" and (runs := _runs(index, 1)) is not None:
+            cost += _by_runs(writer, "add_runs", out, source, runs)
+        # One by one, each sum into the same place would wait for the last.
+        elif x.op == "scatter" and (runs := _runs(index, 0)) is not None:
+            cost += _by_runs(writer, "sum_runs", out, source, runs)
         else:
             writer.write(x.op, out, index.size, source, _indices(writer, index))
-        cost += index.size * (PLAIN if is_run(index) else INDIRECT)
+            cost += INDIRECT * index.size
     return cost
 
 

@@ -27,16 +27,16 @@ NAMES = (
     *("keep", "drop", "gated"),
     *("exp", "log", "log1p", "softplus", "sigmoid", "lgamma", "digamma", "trigamma", "sqrt", "abs"),
     *("expm1", "tanh", "sin", "cos", "erf", "erfc", "erfcx", "floor"),
-    *("fill", "copy", "add_to", "total", "gather", "scatter", "peak"),
-    *("contract", "spread", "dots", "blas", "triangle"),
+    *("fill", "copy", "total", "gather", "scatter", "peak"),
+    *("contract", "spread", "dots", "add_runs", "sum_runs", "blas", "triangle"),
     *("factorise", "sweep", "pull_back_factor", "foreign"),
 )  # fmt: skip
 (
     ADD, SUB, MUL, DIV, POW, MAX, LESS, AT_MOST, EQUAL, KEEP, DROP, GATED,
     EXP, LOG, LOG1P, SOFTPLUS, SIGMOID, LGAMMA, DIGAMMA, TRIGAMMA, SQRT, ABS,
     EXPM1, TANH, SIN, COS, ERF, ERFC, ERFCX, FLOOR,
-    FILL, COPY, ADD_TO, TOTAL, GATHER, SCATTER, PEAK,
-    CONTRACT, SPREAD, DOTS, BLAS, TRIANGLE,
+    FILL, COPY, TOTAL, GATHER, SCATTER, PEAK,
+    CONTRACT, SPREAD, DOTS, ADD_RUNS, SUM_RUNS, BLAS, TRIANGLE,
     FACTORISE, SWEEP, PULL_BACK_FACTOR, FOREIGN,
 ) = np.arange(len(NAMES))  # fmt: skip
 # As NumPy integers, the codes do not make Numba compile a function again for each one.
@@ -193,6 +193,17 @@ def _products(
             out[i] += dot(a[j * width : (j + 1) * width], b[k * width :])
 
 
+@_plain
+def _runs(code: int, out: np.ndarray, a: np.ndarray, triples: np.ndarray) -> None:
+    """For each triple (i, j, n), add ``a[j : j + n]`` to `out` from i on, or its sum at i."""
+    for t in range(triples.size // 3):
+        i, j, n = triples[3 * t], triples[3 * t + 1], triples[3 * t + 2]
+        if code == ADD_RUNS:
+            add_to(out[i:], 1.0, a[j : j + n])
+        else:
+            out[i] += _total(a[j : j + n])
+
+
 @intrinsic
 def _call_address(typing_context: Any, address: Any, base: Any, offsets: Any) -> Any:
     """Call a Fortran routine, whose arguments are all pointers. It ignores those left over."""
@@ -225,8 +236,6 @@ def _run_light(memory: np.ndarray, at: int, end: int) -> int:
             fill(out, memory[a])
         elif code == COPY:
             copy(out, memory[a:])
-        elif code == ADD_TO:
-            add_to(out, 1.0, memory[a : a + count])
         elif code == TOTAL:
             memory[start] = _total(memory[a : a + count])
         elif code <= PEAK:
@@ -234,6 +243,8 @@ def _run_light(memory: np.ndarray, at: int, end: int) -> int:
         elif code <= DOTS:
             triples = indices[2 * c : 2 * c + 3 * count]
             _products(code, memory[start:], memory[a:], memory[b:], triples, d)
+        elif code <= SUM_RUNS:
+            _runs(code, memory[start:], memory[a:], indices[2 * b : 2 * b + 3 * count])
         elif code == BLAS:
             _call_address(a, memory.ctypes.data, words[b:])
         else:  # clear a dense factor above its diagonal, and spoil it if LAPACK's code is not 0

@@ -188,8 +188,10 @@ def gather(x: Vector, index: np.ndarray) -> Vector:
         met = [(part, own) for part, own in parts if own.min() <= high and low <= own.max()]
         if not met:
             return zeros(index.size)
-        if len(met) == 1 and is_run(own := met[0][1]) and own[0] <= low and high <= own[-1]:
-            return gather(met[0][0], index - own[0])
+        if len(met) == 1 and (np.bincount(own := met[0][1], minlength=x.size)[index] == 1).all():
+            sources = np.empty(x.size, np.intp)
+            sources[own] = np.arange(own.size)
+            return gather(met[0][0], sources[index])
     return node("gather", [x], index.size, index)
 
 

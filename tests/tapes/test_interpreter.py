@@ -18,6 +18,7 @@ from pymc_pcn.tapes.vector import (
     leaf,
     node,
     replaced,
+    scatter,
     total,
     unary,
     where,
@@ -161,6 +162,28 @@ def test_a_root_is_that_of_its_matrix(n, reach):
     )
     assert 2 * evaluate(root.log_determinant, x, at) == pytest.approx(np.linalg.slogdet(matrix)[1])
     assert np.isnan(evaluate(root.log_determinant, x, at - 200))
+
+
+@pytest.mark.parametrize(
+    "places",
+    [np.arange(90) // 30, np.arange(90) % 30 + 2, np.arange(90) * 7 % 11, np.full(90, 4)],
+    ids=["sorted groups", "runs", "scattered", "one place"],
+)
+def test_sums_by_place_and_what_is_read_back(places):
+    x, values = leaf(90, Level.FIELD), RNG.normal(size=90)
+    sums, expected = scatter(40, [(x, places)]), np.bincount(places, values, 40)
+    found = evaluate(joined([sums, sums[places[::-2]]]), x, values)
+    np.testing.assert_allclose(found, np.r_[expected, expected[places[::-2]]], atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (4, 3), (2, 6)])
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_a_product_reads_a_transposed_copy_in_any_shape(shape, is_transposed):
+    x, values = leaf(12, Level.FIELD), RNG.normal(size=12)
+    copied = Dense(Dense(x, (3, 4), True).by_rows(), shape, is_transposed)
+    dense = values.reshape(4, 3).T.ravel()[copied.places]
+    found = evaluate((copied @ copied.T).values, x, values)
+    np.testing.assert_allclose(found, np.ravel(dense @ dense.T))
 
 
 def test_a_lower_level_is_computed_once_and_a_failed_check_is_tried_again():
