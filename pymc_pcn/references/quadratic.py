@@ -11,6 +11,8 @@ from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.references.coupling import Coupling
 
 MOST_REWEIGHTING = 1e4
+# How far a probe's points may follow θ: as a share of their precision, and in deviations.
+LEAST_SHARPNESS, MOST_DRIFT = 0.2, 2.0
 
 
 @dataclass(eq=False)
@@ -28,16 +30,18 @@ class Probe:
     def by_entries(self, gradient: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> Self:
         """Measured again, where Φ has this `gradient`.
 
-        A new curvature changes each value's spread, and so its mean if it is skewed. Where that
-        matters, the points are moved to the new spread.
+        A new slope and curvature change each value's mean and spread. Where that matters, the
+        points are moved there, and the slope found is carried back to the centre.
         """
         assert self.coupling is not None
         mean, entries = self.coupling.measure(gradient, centre, self.shift)
         if self.entries is not None:
             sharpening = (entries - self.entries)[: centre.size] * self.shift**2
-            if sharpening @ sharpening > 1:
-                shift = self.shift / np.sqrt(np.clip(1 + sharpening, 0.2, None))
-                mean, entries = self.coupling.measure(gradient, centre, shift)
+            shift = self.shift / np.sqrt(np.maximum(1 + sharpening, LEAST_SHARPNESS))
+            steps = np.clip((self.gradient - mean) * shift, -MOST_DRIFT, MOST_DRIFT)
+            if sharpening @ sharpening + steps @ steps > 1:
+                mean, entries = self.coupling.measure(gradient, centre + steps * shift, shift)
+                mean = mean - self.coupling.matrix(entries) @ (steps * shift)
         return replace(self, gradient=mean, entries=entries)
 
 

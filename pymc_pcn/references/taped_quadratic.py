@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
-from pymc_pcn.references.quadratic import MOST_REWEIGHTING, Quadratic
+from pymc_pcn.references.quadratic import LEAST_SHARPNESS, MOST_DRIFT, MOST_REWEIGHTING, Quadratic
 from pymc_pcn.references.taped_border import Border
 from pymc_pcn.references.taped_measures import (
     IS_TRIED,
@@ -15,7 +15,7 @@ from pymc_pcn.references.taped_measures import (
     by_cholesky,
     by_low_rank,
 )
-from pymc_pcn.tapes.algebra import Dense, Sparse, dot
+from pymc_pcn.tapes.algebra import Dense, Sparse, dot, times
 from pymc_pcn.tapes.jacobian import Jacobian
 from pymc_pcn.tapes.program import ATTEMPT
 from pymc_pcn.tapes.vector import (
@@ -130,19 +130,22 @@ class TapedQuadratic:
             weights = [binary("keep", x, weight) for x in (is_first, IS_TRIED - is_first)]
             return [*map(Curvature, weights, (symmetric(entries), positive))], slope
         shift, then = self._input(lambda q: q.probe.shift), self._input(lambda q: q.probe.entries)
-        sharpening = (self._measured(like.coupling, shift)[1] - then)[:size] * (shift * shift)
-        mean, now = self._measured(
-            like.coupling, shift / unary("sqrt", binary("max", sharpening + 1, 0.2))
-        )
+        before = self._input(lambda q: q.probe.gradient)
+        mean, now = self._measured(like.coupling, self._centre, shift)
+        sharpness = (now - then)[:size] * (shift * shift) + 1
+        narrowed = shift / unary("sqrt", binary("max", sharpness, LEAST_SHARPNESS))
+        drift = clip((before - mean) * narrowed, -MOST_DRIFT, MOST_DRIFT) * narrowed
+        mean, now = self._measured(like.coupling, self._centre + drift, narrowed)
+        mean = mean - times(symmetric(now), drift)
         entries = (entries - then) + now
         clipped = scatter(entries.size, [(binary("max", entries[:size], 0), own)])
-        slope = (self._slope - self._input(lambda q: q.probe.gradient)) + mean
+        slope = (self._slope - before) + mean
         entries = where(is_first, entries, binary("keep", IS_TRIED, clipped))
         return [Curvature(constant(1.0), symmetric(entries))], slope
 
-    def _measured(self, coupling: Coupling, shift: Vector) -> tuple[Vector, Vector]:
+    def _measured(self, coupling: Coupling, centre: Vector, shift: Vector) -> tuple[Vector, Vector]:
         """As `Coupling.measure`."""
-        centre, (rows, columns), mean = self._centre, coupling.pairs, zeros(1)
+        (rows, columns), mean = coupling.pairs, zeros(1)
         rises: list[Vector] = []
         for mask in coupling.masks:
             above, below = (self._gradient(centre + shift * (sign * mask)) for sign in (1, -1))

@@ -108,3 +108,16 @@ def test_the_mean_of_a_skewed_value_follows_its_spread():
     quadratic = quadratic.with_entries(coupling, probe.entries)
     moved = quadratic.following(lambda centre, probe: probe.by_entries(gradient_at(4), centre))
     np.testing.assert_allclose(centre - moved.gradient / moved.entries, -1 / 8, atol=0.01)
+
+
+def test_the_curvature_is_measured_where_a_value_has_gone():
+    """Under Φ = exp(u) / scale - 30 u, the mode is at log(30 scale), with a curvature of 30."""
+
+    def gradient_at(scale):
+        return lambda u: np.exp(u) / scale - 30
+
+    centre, coupling = np.full(200, np.log(30)), Coupling.none(200)
+    probe = Probe(np.full(200, 30**-0.5), coupling=coupling).by_entries(gradient_at(1), centre)
+    moved = probe.by_entries(gradient_at(1.3), centre)
+    np.testing.assert_allclose(moved.entries, 30, rtol=0.06)  # at the old centre it is 23
+    np.testing.assert_allclose(centre - moved.gradient / moved.entries, np.log(39), atol=0.03)
