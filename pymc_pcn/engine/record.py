@@ -7,6 +7,8 @@ from pymc_pcn.engine.chain import ChainState
 from pymc_pcn.tuning.learner import Learner
 from pymc_pcn.tuning.tuner import Tuner
 
+RETIRED = "correction", "ceiling", "moves"  # fields of earlier releases that a chain can do without
+
 
 def to_plain(value: Any) -> Any:
     """Fields that start with "_" can be made again, and are left out."""
@@ -23,7 +25,8 @@ def from_plain(kind: Any, plain: Any, **kinds: type) -> Any:
         return plain
     hints = get_type_hints(kind) | kinds
     # A field that has been removed does not matter if it was not in use.
-    known = {name: item for name, item in plain.items() if name in hints or item is not None}
+    spare = {name for name, item in plain.items() if item is None or name in RETIRED} - set(hints)
+    known = {name: item for name, item in plain.items() if name not in spare}
     return kind(**{name: from_plain(hints[name], item) for name, item in known.items()})
 
 

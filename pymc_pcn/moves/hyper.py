@@ -22,7 +22,6 @@ class HyperReport(Report):
 
     old: np.ndarray
     new: np.ndarray  # as proposed
-    gains: np.ndarray  # the log ratio, but for the proposal's own density; NaN for a path
     acceptance: np.ndarray
     kinds: np.ndarray
 
@@ -46,7 +45,6 @@ def move(
         visit=there,
         old=start[None],
         new=hyper[None],
-        gains=np.array([gain]),
         acceptance=np.array([probability]),
         kinds=np.array([INDEPENDENT if is_independent else WALK]),
     )

@@ -14,7 +14,6 @@ from pymc_pcn.moves.hyper import HyperReport
 from pymc_pcn.moves.interface import FieldReport, Parameters, State, Visit
 from pymc_pcn.moves.kernels.loop import Draws, Steps, blank_states
 from pymc_pcn.moves.kernels.sweep_loop import (
-    GAIN,
     KIND,
     PROBABILITY,
     Entries,
@@ -55,7 +54,7 @@ class Costs(NamedTuple):
         return cls(substep, KICK_COST * evaluation)
 
     def of_path(self, path: JointPath) -> float:
-        return self.substep + self.kick * (path.n_kicks + 1)
+        return self.substep + self.kick * path.n_kicks
 
     def mean(self, path: JointPath | None) -> float:
         return self.substep + (path.share * (self.of_path(path) - self.substep) if path else 0)
@@ -86,7 +85,6 @@ def move(
     )
     field = _space(program, size, kernel.uses_gradient, sds, steps)
     paths = (parameters.joint or JointPath(0.0)).draw(n_moves, rng)
-    joint = _space(program, law.mean.size + size, True, sds[:0], (*paths, sds[:0]))
     hyper = state.context.hyper.copy()
     program.run(Level.HYPER, hyper)
     program[routines.z][:] = rng.standard_normal(size)
@@ -96,7 +94,7 @@ def move(
     widths = *sizes, 1, 1, hyper.size, 1, 1, 1  # as a row of `Record.draws` has them
     record = Record(
         np.empty((parameters.n_draws, sum(widths))),
-        np.empty((n_moves, 2 * hyper.size + 3)),
+        np.empty((n_moves, 2 * hyper.size + 2)),
         np.full(hyper.size + size, np.nan),
     )
     names = Level.HYPER, "residual", "joint", "record", "potential", "whiten"
@@ -105,7 +103,7 @@ def move(
     is_compiled = posterior.is_compiled and hasattr(program.call, "py_func")
     loop = sweep_of(kernel.propose, is_compiled)
     uniforms = rng.random((steps[0].size, 1 + kernel.n_uniforms))
-    loop(hyper, field, joint, law, parameters.tails, entries, program.call, rng, uniforms, record)
+    loop(hyper, field, paths, law, parameters.tails, entries, program.call, rng, uniforms, record)
 
     coeffs, fields, stored, *columns = np.split(record.draws, np.cumsum(widths[:-1]), axis=1)
     potentials, log_priors, _, acceptance, *counts = (column[:, 0] for column in columns)
@@ -117,13 +115,12 @@ def move(
     context = posterior.condition(hyper, state.context)
     # The audit then compares the tape's own density with the model's.
     end = Visit(hyper, replace(context, log_prior=log_priors[-1]), draws.last())
-    old, new = np.split(record.log[:, :GAIN], 2, axis=1)
+    old, new = np.split(record.log[:, :PROBABILITY], 2, axis=1)
     failure = _failure(record.failure, state, parameters) if n_failed.any() else None
     moves = HyperReport(
         visit=failure,
         old=old,
         new=new,
-        gains=record.log[:, GAIN],
         acceptance=record.log[:, PROBABILITY],
         kinds=record.log[:, KIND],
     )

@@ -5,7 +5,6 @@ from typing import Any
 
 from pymc_pcn.engine.chain import ChainState
 from pymc_pcn.reading.scales import Scales
-from pymc_pcn.tuning.rows import Rows
 
 FIXED = ("values", "data_checksum", "n_tuned", "is_frozen", "n_failures")
 TUNED = ("step_size", "substeps", "hyper", "fit", "needs_whole_gradient", "path")
@@ -36,8 +35,6 @@ def bend_scales(state: ChainState, scales: Scales) -> None:
         return
     mean = scales.from_logs(proposal.mean)
     factor = proposal.factor / scales.slopes(mean)[:, None]
-    state.tuned.hyper = replace(proposal, mean=mean, factor=factor, correction=None, ceiling=0.0)
+    state.tuned.hyper = replace(proposal, mean=mean, factor=factor)
     if state.hyper is not None:
         state.hyper = scales.from_logs(state.hyper)
-    if state.tuner is not None:
-        state.tuner.hyper.moves = Rows()

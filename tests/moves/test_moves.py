@@ -13,10 +13,9 @@ from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.moves import delayed, field, hyper, sweep, tail_jump, taped_sweep
 from pymc_pcn.moves.interface import Parameters, State
 from pymc_pcn.moves.kernels import crank_nicolson, delayed_acceptance, elliptical_slice, hamiltonian
-from pymc_pcn.moves.proposals import hyper_proposal
 from pymc_pcn.moves.proposals.cauchy import jump
 from pymc_pcn.moves.proposals.hyper_path import JointPath
-from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal
+from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal, Warp
 from pymc_pcn.moves.proposals.screen import Screen
 from pymc_pcn.moves.proposals.stride import Stride
 from pymc_pcn.problem.likelihood import Likelihood
@@ -125,7 +124,7 @@ def taped(base, n_copies=1, has_border=False, **changes):
     return replace(base, routines=routines, **changes)
 
 
-def taped_settings(plain, tries):
+def taped_settings(plain, warped):
     """Each reference with each move of θ, and the other kernels and the jumps with one of them."""
     dense, walk = plain["dense_cholesky-walk"], plain["dense_cholesky-walk"].hyper
     low_rank = replace(dense.quadratic, root=np.array([[1.3, 0.2, -0.5], [0.1, 0.9, 1.0]]))
@@ -136,7 +135,7 @@ def taped_settings(plain, tries):
         "border": (plain["dense_cholesky-coupled-walk"], 20, True),
         "low-rank": (replace(dense, quadratic=low_rank), 1),
     }
-    moves = {"walk": {}, "tries": {"hyper": tries}, "path": {"joint": JointPath(1.0, 0.7, 1.2)}}
+    moves = {"walk": {}, "warped": {"hyper": warped}, "path": {"joint": JointPath(1.0, 0.7, 1.2)}}
     found = {
         f"taped-{name}-{label}": taped(*base, **changes)
         for name, base in bases.items()
@@ -150,13 +149,13 @@ def taped_settings(plain, tries):
 
 
 def every_setting():
-    rng, centre, found = np.random.default_rng(0), np.array([1.0, 0.6, -0.4]), {}
+    centre, found = np.array([1.0, 0.6, -0.4]), {}
     walk = HyperProposal(np.full(2, 0.2), 0.4 * np.eye(2), 0.3)
-    correction = rng.normal(0, 2, len(hyper_proposal._monomials(2)))
+    warp = Warp(np.array([0.3, -0.2]), np.array([0.1, -0.2]), np.array([[0.5, 0], [0.2, 0.4]]))
     proposals = {
         "walk": {"hyper": walk},
         "independent": {"hyper": replace(walk, independent_share=1.0)},
-        "tries": {"hyper": replace(walk, independent_share=1.0, correction=correction)},
+        "warped": {"hyper": replace(walk, independent_share=1.0, warp=warp)},
     }
     for name, kind in kinds().items():
         smooth = posterior(False, True, suited(kind, MAP))
@@ -172,7 +171,7 @@ def every_setting():
         if kind.keeps_diagonal:
             found[f"{name}-coupled"] = own = replace(base, quadratic=coupled(quadratic, smooth))
             found[f"{name}-coupled-walk"] = replace(own, hyper=walk)
-    found |= taped_settings(found, proposals["tries"]["hyper"])
+    found |= taped_settings(found, proposals["warped"]["hyper"])
     found["jumps"] = replace(base, loose=np.arange(2))
 
     quadratic = replace(quadratic, probe=None, factorisation="eigen")
@@ -272,7 +271,7 @@ def forgetting(function, part):
     ("module", "setting", "owner", "name", "wrong"),
     [
         (hyper, "sparse_cholesky-walk", hyper, "transport", forgetting(hyper.transport, 1)),
-        (hyper, "dense_cholesky-tries", HyperProposal, "draw", forgetting(HyperProposal.draw, 1)),
+        (hyper, "dense_cholesky-warped", HyperProposal, "draw", forgetting(HyperProposal.draw, 1)),
         (hyper, "dropped-walk", hyper, "_probability", lambda x: np.exp(min(x / 2, 0))),
         (tail_jump, "jumps", tail_jump, "jump", lambda *given: 0 * jump(*given)),
         (delayed, "emulator", delayed_acceptance, "log_ratio", lambda *_: 0.0),
@@ -294,7 +293,7 @@ def test_a_sweep_without_the_references_determinant_fails(joint, monkeypatch):
         assert_keeps_the_posterior(taped_sweep, taped(SETTINGS["dense_cholesky-walk"], joint=joint))
 
 
-@pytest.mark.parametrize("name", ["taped-coupled-path", "taped-constrained-tries", "taped-jumps"])
+@pytest.mark.parametrize("name", ["taped-coupled-path", "taped-constrained-warped", "taped-jumps"])
 def test_python_runs_the_compiled_sweep_with_the_same_draws(name, monkeypatch):
     parameters, found = replace(SETTINGS[name], n_draws=20, substeps=2), []
     for is_compiled in (True, False):

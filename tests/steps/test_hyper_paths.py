@@ -193,7 +193,7 @@ def test_tuning_takes_paths_where_they_make_more_progress_for_their_cost():
         return learner.choose(JointPath(0.1), np.full(2, 0.5), Costs(1e7, 1e7), is_final)
 
     assert chosen(0.5, 0.8)[0] is None and chosen(0.95, 0.8, is_final=False)[0] is None
-    assert chosen(0.5, 0.8, is_final=False)[0].share < 0.5  # near enough to be tried again
+    assert chosen(0.3, 0.8, is_final=False)[0].share < 0.5  # near enough to be tried again
     path, speedup = chosen(0.01, 0.5)
     assert path.share > 0.5 and speedup > 5
     assert chosen(0.01, 0.01)[0] is None

@@ -1,12 +1,15 @@
 """The proposal for hyperparameters is exact whatever it has learnt, and learns a skewed shape."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from scipy import special
 
-from pymc_pcn.moves.proposals import hyper_proposal
-from pymc_pcn.tuning.hyper.proposal_learner import corrected, gaussian_proposal
+from pymc_pcn.moves.proposals.hyper_proposal import Warp
+from pymc_pcn.tuning.hyper.box_cox import fitted_warp
+from pymc_pcn.tuning.hyper.proposal_learner import gaussian_proposal
 from tests.moments import assert_moments
 
 SHAPES = np.array([1.5, 4.0])
@@ -18,7 +21,7 @@ def log_density(x):
     return (SHAPES * x - np.exp(x)).sum(axis=-1)
 
 
-def run(proposal, count=6000):
+def run(proposal, count=6000, log_density=log_density):
     rng, states, accepted = np.random.default_rng(0), [np.zeros(2)], 0
     for _ in range(count):
         new, log_ratio, _ = proposal.draw(states[-1], rng)
@@ -28,19 +31,50 @@ def run(proposal, count=6000):
     return np.array(states)[None], accepted / count
 
 
-def test_a_wrong_correction_leaves_it_exact():
-    proposal = gaussian_proposal(np.array([0.5, 0.5]), np.eye(2), 0.9)
-    correction = np.random.default_rng(1).normal(0, 2, len(hyper_proposal._monomials(2)))
-    assert_moments(run(replace(proposal, correction=correction, ceiling=1.0))[0], *TRUTH)
+def warped(draws):
+    proposal = gaussian_proposal(draws.mean(axis=0), np.cov(draws.T), 1.0)
+    return replace(proposal, warp=fitted_warp(draws - proposal.mean, len(draws)))
 
 
-def test_the_correction_raises_the_acceptance_rate():
-    rng, plain = np.random.default_rng(0), gaussian_proposal(*TRUTH, 1.0)
-    old = np.log(rng.gamma(SHAPES, size=(400, 2)))
-    new = np.array([plain.draw(row, rng)[0] for row in old])
-    draws, rate = run(corrected(plain, old, new, log_density(new) - log_density(old)))
+WRONG = replace(
+    gaussian_proposal(np.array([0.5, 0.5]), np.eye(2), 0.9),
+    warp=Warp(np.array([0.6, -0.5]), np.array([0.3, 0.4]), np.array([[1.0, 0], [-0.4, 0.7]])),
+)
+
+
+def test_a_wrong_warp_leaves_it_exact():
+    assert_moments(run(WRONG)[0], *TRUTH)
+
+
+def test_it_is_not_exact_without_the_warps_jacobian():
+    def draw(old, rng):
+        new, log_ratio, is_independent = WRONG.draw(old, rng)
+        return new, log_ratio + is_independent * WRONG.warp.powers @ (new - old), is_independent
+
+    with pytest.raises(AssertionError):
+        assert_moments(run(SimpleNamespace(draw=draw))[0], *TRUTH)
+
+
+def test_the_powers_of_gamma_variables_are_near_a_third():
+    """As Wilson and Hilferty (1931) found."""
+    proposal = warped(np.log(np.random.default_rng(0).gamma(SHAPES, size=(20_000, 2))))
+    np.testing.assert_allclose(proposal.warp.powers, 1 / 3, atol=0.05)
+    draws, rate = run(proposal)
     assert_moments(draws, *TRUTH)
-    assert rate > 0.9 > 0.8 > run(plain, 2000)[1]
+    assert rate > run(replace(proposal, warp=None))[1] + 0.03
+
+
+def test_the_warp_straightens_the_ridge_of_two_variances_with_a_known_sum():
+    def log_ridge(x):
+        """Of the logs of σ₁ and σ₂, whose angle is uniform."""
+        return x.sum() - np.square(np.logaddexp(*2 * x) / 2 / 0.02) / 2 - np.logaddexp(*2 * x)
+
+    rng = np.random.default_rng(0)
+    angles, logs = rng.uniform(0, np.pi / 2, 500), rng.normal(0, 0.02, (500, 1))
+    proposal = warped(np.log(np.c_[np.cos(angles), np.sin(angles)]) + logs)
+    draws, rate = run(proposal, log_density=log_ridge)
+    assert rate > 0.3 > 0.1 > run(replace(proposal, warp=None), log_density=log_ridge)[1]
+    assert abs(np.exp(2 * draws).mean(axis=1) - 0.5).max() < 0.05
 
 
 def test_a_chain_soon_leaves_the_tail_of_a_small_scale():
@@ -50,7 +84,6 @@ def test_a_chain_soon_leaves_the_tail_of_a_small_scale():
         return x[0] - np.exp(2 * x[0]) / 2 - x[1:] @ x[1:] / 2
 
     proposal = gaussian_proposal(np.r_[-0.3, np.zeros(5)], np.diag([0.5, *[1] * 5]), 1.0)
-    proposal = replace(proposal, correction=np.zeros(len(hyper_proposal._monomials(6))))
     rng, far = np.random.default_rng(0), np.r_[-6, np.ones(5)]
     moves = [proposal.draw(far, rng) for _ in range(200)]
     ratios = np.exp([ratio + log_tailed(new) - log_tailed(far) for new, ratio, _ in moves])

@@ -12,10 +12,8 @@ import numba
 import numpy as np
 from numba.types import FunctionType
 
-from pymc_pcn.moves.kernels import hamiltonian
 from pymc_pcn.moves.kernels.loop import GEOMETRY, STATE, compile_for, transition
 from pymc_pcn.moves.kernels.transition import (
-    ACCEPTANCE,
     N_EVALS,
     N_FAILED,
     PSI,
@@ -25,19 +23,20 @@ from pymc_pcn.moves.kernels.transition import (
     evaluate,
 )
 from pymc_pcn.moves.proposals.cauchy import Tails, jump
-from pymc_pcn.moves.proposals.hyper_proposal import Law, propose
+from pymc_pcn.moves.proposals.hyper_path import follow
+from pymc_pcn.moves.proposals.hyper_proposal import HyperProposal, Law, propose
 from pymc_pcn.numerics.compiling import NO_REFERENCE_COUNTS, compile_cached, jitable
-from pymc_pcn.numerics.vectors import combine, copy, dot, fill, fill_normal
+from pymc_pcn.numerics.vectors import copy, fill, fill_normal
 from pymc_pcn.references.geometry import POTENTIAL_SIGNATURE, Geometry, PotentialFn
 from pymc_pcn.tapes.interpreter import SELECTED
 
 Transition = Callable[..., bool]  # `loop.transition`, with its kernel given
 WALK, INDEPENDENT, PATH = 0, 1, 2  # the kinds of move of θ
-GAIN, PROBABILITY, KIND = -3, -2, -1  # in a row of the log, after θ and its proposal
+PROBABILITY, KIND = -2, -1  # in a row of the log, after θ and its proposal
 
 
 class Space(NamedTuple):
-    """In which a kernel moves: that of z, or that of (φ, z)."""
+    """That of z, in which the kernel moves."""
 
     here: State
     there: State
@@ -78,38 +77,6 @@ def _draw_noise(space: Space, width: float, rng: np.random.Generator) -> None:
     copy(noise[size:], noise)
 
 
-@jitable
-def _follow_path(
-    step: Transition,
-    joint: Space,
-    row: int,
-    law: Law,
-    new: np.ndarray,
-    z: np.ndarray,
-    call: PotentialFn,
-    rng: np.random.Generator,
-) -> tuple[float, bool]:
-    """`new` and `z` go from its start to its end. Returns its probability, and if it is taken."""
-    start, end, size, half = joint.here, joint.there, new.size, joint.geometry.slope.size
-    combine(new, 1.0, new, -1.0, law.mean)
-    for j in range(size):
-        start.lifted[j] = dot(law.standardisers[j], new)
-    copy(start.lifted[size:half], z)
-    copy(start.lifted[half:], start.lifted)
-    _draw_noise(joint, 1.0, rng)
-    move = Move(joint.noise, new[:0], joint.betas[row], joint.n_kicks[row], 1.0)
-    fill(start.tally, 0.0)
-    uniform = rng.random()
-    is_taken = evaluate(start, joint.geometry, call) and step(
-        start, end, move, uniform, joint.geometry, call
-    )
-    for j in range(size):
-        new[j] = law.mean[j] + dot(law.factor[j], end.lifted)
-    copy(z, end.lifted[size:])
-    copy(z[half - size :], z)
-    return start.tally[ACCEPTANCE], is_taken
-
-
 @numba.njit(error_model="numpy")
 def _jumps(
     z: np.ndarray,
@@ -142,10 +109,9 @@ def _jumps(
 def sweep(
     jumps: Callable[..., int],
     step: Transition,
-    path_step: Transition,
     hyper: np.ndarray,
     field: Space,
-    joint: Space,
+    paths: tuple[np.ndarray, np.ndarray],
     law: Law,
     tails: Tails,
     entries: Entries,
@@ -158,6 +124,7 @@ def sweep(
     here, there, geometry, size = field.here, field.there, field.geometry, hyper.size
     memory, nothing, n_moves = geometry.params, hyper[:0], len(record.log)
     saved, length = np.empty(entries.stop - entries.start), field.betas.size // n_moves
+    work = np.empty((3, size + geometry.slope.size))
     memory[SELECTED] = entries.hyper
     own = call(hyper, memory, nothing)
     copy(saved, memory[entries.start :])
@@ -172,39 +139,37 @@ def sweep(
         log, new = record.log[row], record.log[row, size : 2 * size]
         copy(log[:size], hyper)
         copy(there.lifted, here.lifted)
-        log_odds, is_tried, n_failed = np.inf, True, here.tally[N_FAILED]
-        log[GAIN] = np.nan
-        if joint.n_kicks[row]:
+        n_kicks, n_failed, gain = paths[1][row], here.tally[N_FAILED], -np.inf
+        if n_kicks:
+            z = there.lifted[: geometry.slope.size]
             copy(new, hyper)
             memory[SELECTED], log[KIND] = entries.joint, PATH
-            log[PROBABILITY], is_tried = _follow_path(
-                path_step, joint, row, law, new, there.lifted, call, rng
-            )
-            here.tally[N_EVALS] += joint.here.tally[N_EVALS]
+            log_odds = follow(new, z, law, paths[0][row], n_kicks, call, memory, work, rng)
+            copy(there.lifted[z.size :], z)
+            here.tally[N_EVALS] += n_kicks
         else:
             log_odds, is_independent = propose(law, hyper, new, rng)
             log[KIND] = INDEPENDENT if is_independent else WALK
-        if is_tried:
-            memory[SELECTED] = entries.hyper
-            other, gain, probability = call(new, memory, nothing), -np.inf, 0.0
-            memory[SELECTED] = entries.residual
-            if not math.isfinite(other):
-                here.tally[N_FAILED] += 1
-                fill(here.failure, np.nan)
-            elif evaluate(there, geometry, call):
-                gain = (own - other) + (here.energy[PSI] - there.energy[PSI])
-                probability = math.exp(min(gain + log_odds, 0.0))
-            if log[KIND] != PATH:
-                log[GAIN], log[PROBABILITY] = gain, probability
-            if here.tally[N_FAILED] > n_failed:
-                copy(record.failure[:size], new)
-                copy(record.failure[size:], here.failure)
-            if rng.random() < probability:
-                here, there, own = there, here, other
-                copy(hyper, new)
-                copy(saved, memory[entries.start :])
-            else:
-                copy(memory[entries.start : entries.stop], saved)
+        memory[SELECTED] = entries.hyper
+        other = call(new, memory, nothing)
+        memory[SELECTED] = entries.residual
+        if not math.isfinite(other):
+            here.tally[N_FAILED] += 1
+            fill(here.failure, np.nan)
+        elif evaluate(there, geometry, call):
+            gain = (own - other) + (here.energy[PSI] - there.energy[PSI])
+        log[PROBABILITY] = math.exp(min(gain + log_odds, 0.0)) if gain + log_odds > -np.inf else 0.0
+        if n_kicks:  # a path that diverges says nothing of the model
+            here.tally[N_FAILED] = n_failed
+        elif here.tally[N_FAILED] > n_failed:
+            copy(record.failure[:size], new)
+            copy(record.failure[size:], here.failure)
+        if rng.random() < log[PROBABILITY]:
+            here, there, own = there, here, other
+            copy(hyper, new)
+            copy(saved, memory[entries.start :])
+        else:
+            copy(memory[entries.start : entries.stop], saved)
         memory[SELECTED], n_failed = entries.residual, here.tally[N_FAILED]
         for at in range(row * length, (row + 1) * length):
             width, own_uniforms = field.widths[at], uniforms[at]
@@ -226,10 +191,9 @@ def sweep(
 
 def sweep_of(kernel: Propose, is_compiled: bool) -> Callable[..., None]:
     """`sweep` from `hyper` on. All its parts are function pointers, so one build serves all."""
-    kernels = kernel, hamiltonian.propose
     if is_compiled:
-        return partial(_compiled(), *map(_compiled_transition, kernels))
-    return partial(sweep.py_func, _jumps.py_func, *(partial(transition, own) for own in kernels))
+        return partial(_compiled(), _compiled_transition(kernel))
+    return partial(sweep.py_func, _jumps.py_func, partial(transition, kernel))
 
 
 _VECTOR, _MATRIX, _CALL = (
@@ -253,10 +217,9 @@ def _compiled_transition(propose: Propose) -> Transition:
 
 def _sweep(
     step: Transition,
-    path_step: Transition,
     hyper: np.ndarray,
     field: Space,
-    joint: Space,
+    paths: tuple[np.ndarray, np.ndarray],
     law: Law,
     tails: Tails,
     entries: Entries,
@@ -265,31 +228,16 @@ def _sweep(
     uniforms: np.ndarray,
     record: Record,
 ) -> None:
-    sweep(
-        _jumps,
-        step,
-        path_step,
-        hyper,
-        field,
-        joint,
-        law,
-        tails,
-        entries,
-        call,
-        rng,
-        uniforms,
-        record,
-    )
+    sweep(_jumps, step, hyper, field, paths, law, tails, entries, call, rng, uniforms, record)
 
 
 @cache
 def _compiled() -> Callable[..., None]:
     named, counts, step = numba.types.NamedTuple, numba.int64[::1], FunctionType(_TRANSITION)
     space = named([STATE, STATE, GEOMETRY, _VECTOR, _VECTOR, counts, _VECTOR], Space)
-    law = named(
-        [_VECTOR, _MATRIX, _MATRIX, numba.int64[:, ::1], _VECTOR, *[numba.float64] * 3], Law
-    )
+    law = numba.typeof(HyperProposal(np.zeros(2), np.eye(2)).law)
     tails, record = named([counts, _VECTOR], Tails), named([_MATRIX, _MATRIX, _VECTOR], Record)
     entries = numba.types.NamedUniTuple(numba.int64, len(Entries._fields), Entries)
-    given = space, space, law, tails, entries, _CALL, numba.typeof(np.random.default_rng(0))
-    return compile_cached(_sweep, numba.void(step, step, _VECTOR, *given, _MATRIX, record))
+    paths = numba.types.Tuple([_VECTOR, counts])
+    given = space, paths, law, tails, entries, _CALL, numba.typeof(np.random.default_rng(0))
+    return compile_cached(_sweep, numba.void(step, _VECTOR, *given, _MATRIX, record))

@@ -16,8 +16,9 @@ from pymc_pcn.tuning.step_size import StepSize
 TARGET_ACCEPT = 0.75
 LENGTHS = 1.7, 6.0  # the first suits a Gaussian, and a funnel may need the second
 FAR_ENOUGH = 0.5  # the progress of an accepted path: 1 if its end is independent of its start
-# Short steps go back and forth within what z allows, so their progress counts for less.
-PATH_MARGIN = 2.0
+# Short steps go back and forth within what z allows, so their progress counts for less than a
+# path's. Long ones count for more, since they leave a tail at once.
+PATH_MARGIN = 2.0  # over the shortest
 TRIAL_SHARE, WON_SHARE = 0.1, 0.9  # of the moves; the others cost little, and leave a tail sooner
 LEAST_TRIALS = 8
 MOST_PER_PATH = 9e8  # operations, unless that would leave fewer kicks than the next
@@ -57,7 +58,8 @@ class PathLearner:
         tried = replace(path or JointPath(0.0, self.step_size.beta), most_kicks=most)
         # Paths that have not been tried get the benefit of the doubt.
         hoped = np.array([progress[0], progress[1] if is_known else FAR_ENOUGH])
-        merits = hoped / (2 - hoped) / [costs.substep, costs.of_path(tried) / PATH_MARGIN]
+        margin = PATH_MARGIN * (1 - progress[0]) ** 2
+        merits = hoped / (2 - hoped) * [1 / costs.substep, margin / costs.of_path(tried)]
         share = (
             0.0 if is_final or (merits[1] < merits[0] * (0.4 if is_known else 1)) else TRIAL_SHARE
         )
