@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.references.taped_measures import spoilt_by
 from pymc_pcn.references.taped_quadratic import TapedQuadratic, form_of, is_sparse, rank_of
 from pymc_pcn.tapes.algebra import Dense, dot, times
 from pymc_pcn.tapes.derivatives import gradient
@@ -94,7 +95,8 @@ class Routines:
         parts = model.coeffs, model.field_values, model.stored, model.potential(model.field_values)
         self._parts = coeffs, _, _, potential = replaced(parts, measure.replacements)
         self._energy = potential + (dot(coeffs, coeffs) + measure.spare) * 0.5
-        self._own = -(model.log_prior + measure.log_determinant)
+        # A θ with an infinite offset has no context, so the audit must see it fail here too.
+        self._own = -spoilt_by(self._quadratic.offset, model.log_prior + measure.log_determinant)
         self._programs: dict[tuple[bool, bool], Program] = {}
         self._loaded: tuple = (None, None, None)
         self.narrowing: tuple[Any, np.ndarray] = None, np.empty(0)  # a cache, after its key

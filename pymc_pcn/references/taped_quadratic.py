@@ -76,7 +76,8 @@ class TapedQuadratic:
         self._like, self._gradient = like, gradient
         self._centre = self._input(lambda q: q.centre)
         self._slope = self._input(lambda q: q.gradient)
-        shift = self._centre - replaced([field], {coeffs: zeros(coeffs.size)})[0]
+        [self.offset] = replaced([field], {coeffs: zeros(coeffs.size)})
+        shift = self._centre - self.offset
         jacobian = Jacobian(field, coeffs, spans, is_sparse(like, coeffs.size))
         self.measure: TapedMeasure
         if is_sparse(like, coeffs.size):

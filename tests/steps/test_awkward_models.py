@@ -131,7 +131,7 @@ def test_an_error_of_linear_algebra_at_a_proposal_is_a_rejection(mode, has_scale
     case = Case(model, {"f": harness.weighted_moments(grid[:, None], weights)}, True)
     step = partial(pcn.PCN_MV, substeps=2, compile_kwargs=mode and {"mode": mode})
     with pytest.warns(RuntimeWarning, match="the log-density of 'y'"):
-        assert check(case, step, **SHORT).sample_stats["n_failed"].sum() > 10
+        assert check(case, step, **SHORT | {"draws": 3000}).sample_stats["n_failed"].sum() > 10
 
 
 def test_the_failures_of_a_centred_hsgp_are_explained():

@@ -12,6 +12,7 @@ from pymc_pcn.tuning.field.windowed import shrunk_correlation
 
 STRONGEST = 2.0  # of the powers, for each deviation of θ
 PRIOR_SD = 0.3  # of the same
+SCALE = 0.9  # in deviations, of the Student-t that is most often accepted for a Gaussian
 
 
 def fitted_warp(shifts: np.ndarray, n_distinct: int) -> Warp:
@@ -34,4 +35,5 @@ def fitted_warp(shifts: np.ndarray, n_distinct: int) -> Warp:
     powers = np.where(abs(found) < 1e-5, 1e-5, found) / sds
     w = np.expm1(powers * shifts) / powers
     correlation = shrunk_correlation(w, np.full(sds.size, n_distinct))
-    return Warp(powers, w.mean(axis=0), w.std(axis=0)[:, None] * np.linalg.cholesky(correlation))
+    root = SCALE * w.std(axis=0)[:, None] * np.linalg.cholesky(correlation)
+    return Warp(powers, w.mean(axis=0), root)

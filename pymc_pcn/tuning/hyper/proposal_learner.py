@@ -80,9 +80,9 @@ class HyperLearner:
             weight * correlation * np.outer(sds, sds)
             + (1 - weight) * scale**2 * last.factor @ last.factor.T
         )
-        share, is_known = last.independent_share, n_moves >= 10 * size + 10
+        share, is_known = max(last.independent_share, 0.25), n_moves >= 10 * size + 10
         if is_known or self.independent_trials >= 10:
-            share = 0.95 if rate > 0.5 else 0.75 if rate > 0.15 else 0.25
+            share = 0.95 if rate > 0.3 else 0.75 if rate > 0.15 else 0.25
         proposal = gaussian_proposal(mean, covariance, share)
         if rate <= 0.15:
             # The coefficients hold θ far tighter than its marginal, so the walk keeps its length.
