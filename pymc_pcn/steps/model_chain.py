@@ -162,8 +162,9 @@ class ModelChain:
             self.engine.end_tuning(rng)
             tuned = self.engine.state.tuned
             if limits := self.engine.plan.substeps_range:
-                message = "%s: substeps for each draw = %d (at most %d), beta = %.3g"
-                _log.info(message, self.name, tuned.substeps, limits[1], tuned.step_size.beta)
+                message = "%s: %s for each draw (at most %d), beta = %.3g"
+                count = f"{tuned.substeps} substep" + "s" * (tuned.substeps > 1)
+                _log.info(message, self.name, count, limits[1], tuned.step_size.beta)
         self.queue = self._advance(is_tuning, rng)
         self.is_frozen |= not is_tuning
 
