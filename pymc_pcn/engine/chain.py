@@ -103,7 +103,7 @@ class Chain:
         if isinstance(reference, Reference) or quadratic is None:
             return reference  # type: ignore[return-value]
         posterior = self.posterior
-        quadratic = quadratic.following(partial(posterior.measure, context=posterior.context))
+        quadratic = posterior.follow(quadratic, posterior.context)
         return Reference.of(truncated(quadratic, posterior.field_map), posterior.field_map)
 
     def parameters(self, is_tuning: bool) -> Parameters:

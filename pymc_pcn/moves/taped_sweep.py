@@ -112,6 +112,7 @@ def move(
     draws = Draws(
         coeffs, fields, potentials, fields[:, :0], acceptance / count, n_evals, n_failed, count
     )
+    draws.hypers = columns[2]
     context = posterior.condition(hyper, state.context)
     # The audit then compares the tape's own density with the model's.
     end = Visit(hyper, replace(context, log_prior=log_priors[-1]), draws.last())

@@ -16,6 +16,7 @@ from pymc_pcn.references.geometry import PotentialFn
 from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.memo import Memo
 from pymc_pcn.references.quadratic import Probe, Quadratic
+from pymc_pcn.references.scales import Scales
 
 Solved = tuple[np.ndarray, np.ndarray, float]
 
@@ -42,6 +43,8 @@ class Posterior:
     with_gradient: bool = False  # whether the byproducts of Φ start with ∇Φ
     n_differences: int = 0  # if any, that gradient is made of so many forward differences
     params_move: bool = False  # whether θ, or anything else, changes the other inputs of Φ
+    params_hyper: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # their places in θ
+    scales: Scales = field(default_factory=Scales)
     is_conditional: bool = False  # whether something else changes it between draws
     n_stored: int = 0  # the coefficients of a stored draw, if the chain moves only some
     # The coefficients whose prior has tails that no Gaussian covers, and the scale of each.
@@ -65,8 +68,10 @@ class Posterior:
         return self.context.field_map
 
     def reference(self, quadratic: Quadratic, context: Context) -> ReferenceMeasure:
-        measure = partial(self.measure, context=context)
-        return self.references.reference(quadratic, context, measure, self.context)
+        return self.references.reference(quadratic, context, self.follow, self.context)
+
+    def follow(self, quadratic: Quadratic, context: Context) -> Quadratic:
+        return quadratic.following(partial(self.measure, context=context), context.hyper)
 
     @cached_property
     def modes(self) -> PriorModes:

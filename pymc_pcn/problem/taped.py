@@ -84,7 +84,7 @@ class Routines:
     """
 
     def __init__(self, model: TapedModel, like: Quadratic) -> None:
-        given = model.field_values, model.coeffs, model.spans, model.gradient
+        given = model.field_values, model.coeffs, model.spans, model.gradient, model.hyper
         self.anchor = leaf(model.hyper.size, Level.FIT)
         # Nothing can be held still beside values that other steps move.
         anchors = {} if model.outside.size else {model.hyper: self.anchor}

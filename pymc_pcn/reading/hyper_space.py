@@ -7,7 +7,7 @@ and the log sd. Then the logs of scales are bent, as `scales.py` says.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pymc as pm
@@ -15,7 +15,8 @@ from pymc.distributions.transforms import CholeskyCovPacked, LogTransform
 from pytensor.graph import Variable
 
 from pymc_pcn.reading.affine.cut import consecutive, flatten
-from pymc_pcn.reading.scales import Scales, knees_of
+from pymc_pcn.reading.scales import knees_of
+from pymc_pcn.references.scales import Scales
 from pymc_pcn.symbolic.evaluator import Point
 from pymc_pcn.tapes.vector import Vector, scatter, total, unary, zeros
 
@@ -34,6 +35,10 @@ class HyperSpace:
             [_knees(model, rv, np.shape(point[x])) for rv, x in zip(rvs, self.names, strict=True)]
         )
         self.scales = Scales(places := np.flatnonzero(np.isfinite(knees)), knees[places])
+
+    def places_of(self, names: Collection[str]) -> np.ndarray:
+        sizes = [span.stop - span.start for span in self.spans]
+        return np.flatnonzero(np.repeat([name in names for name in self.names], sizes))
 
     def of(self, point: Point) -> np.ndarray:
         hyper = flatten([point[name] for name in self.names])

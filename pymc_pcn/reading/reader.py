@@ -125,6 +125,8 @@ class ModelReader:
             with_gradient=self._gradient[0],
             n_differences=self._gradient[1],
             params_move=bool(target.potential_inputs),
+            params_hyper=target.hyper_space.places_of(target.potential_inputs),
+            scales=target.hyper_space.scales,
             is_conditional=bool(target.outside_names),
             heavy_tails=target.heavy_tails(context),
             taped=self._on_tape(context),

@@ -18,14 +18,14 @@ class Memo:
         self._coordinates: dict[Scope, tuple[tuple, Coordinates]] = {}
 
     def reference(
-        self, quadratic: Quadratic, context: Any, measure: Callable, current: Any
+        self, quadratic: Quadratic, context: Any, follow: Callable, current: Any
     ) -> ReferenceMeasure:
-        """`measure` is for `Quadratic.following`. The reference of the `current` context stays."""
+        """`follow` is `Posterior.follow`. The reference of the `current` context stays."""
         for known, where, reference in self._references:
             is_same = where is context if quadratic.probe else where.field_map is context.field_map
             if known is quadratic and is_same:
                 return reference
-        reference = reference_of(quadratic.following(measure), context.field_map)
+        reference = reference_of(follow(quadratic, context), context.field_map)
         # A move of the hyperparameters needs two: the chain's, and the proposed one.
         kept = [entry for entry in self._references if entry[1].field_map is current.field_map]
         kept = [entry for entry in kept if entry[1] is current] or kept

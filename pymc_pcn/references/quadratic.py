@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.references.coupling import Coupling
+from pymc_pcn.references.lean import Lean
 
 MOST_REWEIGHTING = 1e4
 # How far a probe's points may follow θ: as a share of their precision, and in deviations.
@@ -66,6 +67,7 @@ class Quadratic:
     weight: float = 1.0
     coupling: Coupling | None = None
     entries: np.ndarray | None = None
+    lean: Lean | None = None  # only beside a probe
     _cache: dict = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -105,22 +107,25 @@ class Quadratic:
         """With a curvature that is nowhere negative."""
         return self if self.entries is None else replace(self, coupling=None, entries=None)
 
-    def following(self, measure: Callable[[np.ndarray, Probe], Probe]) -> "Quadratic":
+    def following(
+        self, measure: Callable[[np.ndarray, Probe], Probe], hyper: np.ndarray
+    ) -> "Quadratic":
         """For new parameters of Φ, such as a noise level. It is exact if Φ is Gaussian."""
         if self.probe is None:
             return self
-        then, now = self.probe, measure(self.centre, self.probe)
+        centre = self.centre if self.lean is None else self.centre + self.lean(hyper)
+        then, now = self.probe, measure(centre, self.probe)
         if self.coupling and self.entries is not None and then.entries is not None:
             entries = self.entries + (now.entries - then.entries)
             slope = self.gradient + (now.gradient - then.gradient)
             if not np.isfinite(entries.sum() + slope.sum()):
                 return self
-            return replace(self, gradient=slope).with_entries(self.coupling, entries)
+            return replace(self, centre=centre, gradient=slope).with_entries(self.coupling, entries)
         weight = now.rise / then.rise
         slope = now.gradient + weight * (self.gradient - then.gradient)
         if not (1 / MOST_REWEIGHTING < weight < MOST_REWEIGHTING and np.isfinite(slope).all()):
             return self
-        return replace(self, gradient=slope, weight=weight)
+        return replace(self, centre=centre, gradient=slope, weight=weight)
 
     def whitened_root(self, field_map: FieldMap) -> np.ndarray:
         """F with ``FᵀF = BᵀHB``."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
+from pymc_pcn.references.lean import Lean
 from pymc_pcn.references.quadratic import LEAST_SHARPNESS, MOST_DRIFT, MOST_REWEIGHTING, Quadratic
 from pymc_pcn.references.taped_border import Border
 from pymc_pcn.references.taped_measures import (
@@ -50,7 +51,7 @@ def rank_of(quadratic: Quadratic) -> int:
 def form_of(quadratic: Quadratic, n_modes: int) -> Hashable:
     """Quadratics of one form share a tape."""
     probe = quadratic.probe
-    following = probe and (probe.entries is not None,)
+    following = probe and (probe.entries is not None, quadratic.lean is None)
     if not is_sparse(quadratic, n_modes):
         return rank_of(quadratic), following
     pairs = quadratic.coupling.pairs.tobytes() if quadratic.coupling else None
@@ -70,11 +71,14 @@ class TapedQuadratic:
         coeffs: Vector,
         spans: Sequence[slice],
         gradient: Gradient,
+        hyper: Vector,
         anchors: Mapping[Vector, Vector],
     ) -> None:
         self._readers: dict[Vector, Callable[[Quadratic], np.ndarray]] = {}
         self._like, self._gradient = like, gradient
         self._centre = self._input(lambda q: q.centre)
+        if like.lean is not None:
+            self._centre += self._leaning(like.lean, hyper)
         self._slope = self._input(lambda q: q.gradient)
         [self.offset] = replaced([field], {coeffs: zeros(coeffs.size)})
         shift = self._centre - self.offset
@@ -99,6 +103,11 @@ class TapedQuadratic:
 
     def load(self, quadratic: Quadratic) -> dict[Vector, np.ndarray]:
         return {x: np.ravel(reader(quadratic)) for x, reader in self._readers.items()}
+
+    def _leaning(self, like: Lean, hyper: Vector) -> Vector:
+        logs = like.scales.on_tape(hyper)[0] if like.scales.places.size else hyper
+        slopes = Dense(self._input(lambda q: q.lean.slopes), like.slopes.shape)
+        return times(slopes.T, logs[like.places] - self._input(lambda q: q.lean.origin))
 
     def _reweighted(self) -> tuple[Vector, Vector]:
         """One factor for all of the curvature, and the slope."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pymc_pcn.engine.chain import ChainState
-from pymc_pcn.reading.scales import Scales
+from pymc_pcn.references.scales import Scales
 
 FIXED = ("values", "data_checksum", "n_tuned", "is_frozen", "n_failures")
 TUNED = ("step_size", "substeps", "hyper", "fit", "needs_whole_gradient", "path")

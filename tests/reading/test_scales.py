@@ -9,7 +9,8 @@ from scipy import stats
 
 import pymc_pcn as pcn
 from pymc_pcn.reading.hyper_space import HyperSpace
-from pymc_pcn.reading.scales import KNEE, Scales
+from pymc_pcn.reading.scales import KNEE
+from pymc_pcn.references.scales import Scales
 from tests.harness import PYTHON_ROUTE, Case, check, weighted_moments
 
 Y = np.array([0.9, -0.4, 0.3, -1.2, 0.1, 0.6])

@@ -48,6 +48,7 @@ class Draws:
     n_failed: np.ndarray
     substeps: int
     failure: Position | None = None  # the latest proposal that failed
+    hypers: np.ndarray | None = None  # θ, if it differs between the rows
 
     @classmethod
     def at(cls, position: Position, acceptance: float, failure: Position | None = None) -> "Draws":

@@ -11,6 +11,7 @@ from pymc_pcn.references.choice import reference_of
 from pymc_pcn.references.quadratic import Probe, Quadratic
 from pymc_pcn.tuning.field.bulk import find_bulk
 from pymc_pcn.tuning.field.curvature import MAX_RANK, Search, fit_quadratic
+from pymc_pcn.tuning.field.leaning import find_lean
 from pymc_pcn.tuning.field.optimise import find_mode
 from pymc_pcn.tuning.field.sparse_curvature import kind_to_follow, nudged
 from pymc_pcn.tuning.field.trust import beats_the_prior
@@ -41,7 +42,10 @@ class LowRankLearner(Learner):
         at_most = min(max(2**23 // draws.fields.shape[1], 32), 200)
         rows = thin(self.seen, len(draws.fields), window.length, at_most)
         self.seen += len(draws.fields)
-        self.fields.append(draws.fields[rows])
+        fields, hyper = draws.fields[rows], window.posterior.context.hyper
+        if len(fields) and (lean := getattr(window.fit.quadratic, "lean", None)):
+            fields = fields - [*map(lean, [hyper] if draws.hypers is None else draws.hypers[rows])]
+        self.fields.append(fields)
         self.potentials.append(draws.potentials[rows])
 
     def refit(self, window: Window) -> np.ndarray | None:
@@ -88,6 +92,8 @@ class LowRankLearner(Learner):
         fit, posterior = window.fit, window.posterior
         fields, potentials = self.fields.array(), self.potentials.array()
         self._forget()
+        if len(fields) and (lean := getattr(fit.quadratic, "lean", None)):
+            fields = fields + lean(posterior.context.hyper)  # as if all were drawn at this θ
         found = self._fit(window, source, fields) if len(fields) >= 8 else None
         current = fit.under(posterior.context, posterior)
         if found is None or current is None:
@@ -134,7 +140,9 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
         # A solver is nearly affine along a draw, but need not be along a rougher shift.
         outputs = [posterior.solve(centre + sign * shifts[0]) for sign in (1, -1)]
         probe = Probe(shifts[0], outputs=np.array(outputs))
-    elif quadratic.coupling and (kind := kind_to_follow(posterior, quadratic.coupling, centre)):
+    else:
+        quadratic = replace(quadratic, lean=find_lean(posterior, reference, centre))
+    if not has_outputs and quadratic.coupling and (kind := kind_to_follow(posterior, quadratic.coupling, centre)):
         sds = np.abs(probe.shift)
         probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=quadratic.coupling)
         probe = posterior.measure(centre, probe, context)
@@ -142,4 +150,4 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
     probe = posterior.measure(centre, probe, context)
     if has_outputs and np.isclose(posterior.measure(centre, probe, other).rise, probe.rise):
         return quadratic  # only the solvers read them
-    return replace(quadratic, probe=probe) if probe.rise > 0 else quadratic
+    return replace(quadratic, probe=probe) if probe.rise > 0 else replace(quadratic, lean=None)
