@@ -19,6 +19,13 @@ class Lean:
     places: np.ndarray
     origin: np.ndarray  # those values where the centre is at rest
     slopes: np.ndarray  # a field for each
+    widenings: np.ndarray  # the same for the log of each value's deviation
+
+    def _steps(self, hyper: np.ndarray) -> np.ndarray:
+        return self.scales.to_logs(hyper)[self.places] - self.origin
 
     def __call__(self, hyper: np.ndarray) -> np.ndarray:
-        return (self.scales.to_logs(hyper)[self.places] - self.origin) @ self.slopes
+        return self._steps(hyper) @ self.slopes
+
+    def stretch(self, hyper: np.ndarray) -> np.ndarray:
+        return np.exp(self._steps(hyper) @ self.widenings)

@@ -12,8 +12,6 @@ from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.lean import Lean
 
 MOST_REWEIGHTING = 1e4
-# How far a probe's points may follow θ: as a share of their precision, and in deviations.
-LEAST_SHARPNESS, MOST_DRIFT = 0.2, 2.0
 
 
 @dataclass(eq=False)
@@ -29,20 +27,9 @@ class Probe:
     entries: np.ndarray | None = None
 
     def by_entries(self, gradient: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> Self:
-        """Measured again, where Φ has this `gradient`.
-
-        A new slope and curvature change each value's mean and spread. Where that matters, the
-        points are moved there, and the slope found is carried back to the centre.
-        """
+        """Measured again, where Φ has this `gradient`."""
         assert self.coupling is not None
         mean, entries = self.coupling.measure(gradient, centre, self.shift)
-        if self.entries is not None:
-            sharpening = (entries - self.entries)[: centre.size] * self.shift**2
-            shift = self.shift / np.sqrt(np.maximum(1 + sharpening, LEAST_SHARPNESS))
-            steps = np.clip((self.gradient - mean) * shift, -MOST_DRIFT, MOST_DRIFT)
-            if sharpening @ sharpening + steps @ steps > 1:
-                mean, entries = self.coupling.measure(gradient, centre + steps * shift, shift)
-                mean = mean - self.coupling.matrix(entries) @ (steps * shift)
         return replace(self, gradient=mean, entries=entries)
 
 
@@ -113,11 +100,13 @@ class Quadratic:
         """For new parameters of Φ, such as a noise level. It is exact if Φ is Gaussian."""
         if self.probe is None:
             return self
-        centre = self.centre if self.lean is None else self.centre + self.lean(hyper)
-        then, now = self.probe, measure(centre, self.probe)
-        if self.coupling and self.entries is not None and then.entries is not None:
-            entries = self.entries + (now.entries - then.entries)
-            slope = self.gradient + (now.gradient - then.gradient)
+        centre, then, probe = self.centre, self.probe, self.probe
+        if self.lean is not None:
+            centre = centre + self.lean(hyper)
+            probe = replace(then, shift=then.shift * self.lean.stretch(hyper))
+        now = measure(centre, probe)
+        if self.coupling and now.entries is not None:
+            entries, slope = now.entries, self.gradient + (now.gradient - then.gradient)
             if not np.isfinite(entries.sum() + slope.sum()):
                 return self
             return replace(self, centre=centre, gradient=slope).with_entries(self.coupling, entries)

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.lean import Lean
-from pymc_pcn.references.quadratic import LEAST_SHARPNESS, MOST_DRIFT, MOST_REWEIGHTING, Quadratic
+from pymc_pcn.references.quadratic import MOST_REWEIGHTING, Quadratic
 from pymc_pcn.references.taped_border import Border
 from pymc_pcn.references.taped_measures import (
     IS_TRIED,
@@ -77,8 +77,9 @@ class TapedQuadratic:
         self._readers: dict[Vector, Callable[[Quadratic], np.ndarray]] = {}
         self._like, self._gradient = like, gradient
         self._centre = self._input(lambda q: q.centre)
+        self._stretch = constant(1.0)
         if like.lean is not None:
-            self._centre += self._leaning(like.lean, hyper)
+            self._lean(like.lean, hyper)
         self._slope = self._input(lambda q: q.gradient)
         [self.offset] = replaced([field], {coeffs: zeros(coeffs.size)})
         shift = self._centre - self.offset
@@ -104,10 +105,13 @@ class TapedQuadratic:
     def load(self, quadratic: Quadratic) -> dict[Vector, np.ndarray]:
         return {x: np.ravel(reader(quadratic)) for x, reader in self._readers.items()}
 
-    def _leaning(self, like: Lean, hyper: Vector) -> Vector:
+    def _lean(self, like: Lean, hyper: Vector) -> None:
         logs = like.scales.on_tape(hyper)[0] if like.scales.places.size else hyper
+        steps = logs[like.places] - self._input(lambda q: q.lean.origin)
         slopes = Dense(self._input(lambda q: q.lean.slopes), like.slopes.shape)
-        return times(slopes.T, logs[like.places] - self._input(lambda q: q.lean.origin))
+        widenings = Dense(self._input(lambda q: q.lean.widenings), like.slopes.shape)
+        self._centre += times(slopes.T, steps)
+        self._stretch = unary("exp", times(widenings.T, steps))
 
     def _reweighted(self) -> tuple[Vector, Vector]:
         """One factor for all of the curvature, and the slope."""
@@ -126,7 +130,6 @@ class TapedQuadratic:
         if like.coupling is None or like.entries is None:
             diagonal = Sparse.diagonal(self._input(lambda q: q.diagonal))
             return [Curvature(binary("keep", IS_TRIED, weight), diagonal)], slope
-        entries = self._input(lambda q: q.entries)
         own, (rows, columns) = np.arange(size), like.coupling.pairs
         places, pairs = np.r_[own, rows, columns], size + np.arange(rows.size)
 
@@ -136,18 +139,13 @@ class TapedQuadratic:
             )
 
         if like.probe is None or like.probe.entries is None:
+            entries = self._input(lambda q: q.entries)
             positive = Sparse.diagonal(binary("max", entries[:size], 0))
             weights = [binary("keep", x, weight) for x in (is_first, IS_TRIED - is_first)]
             return [*map(Curvature, weights, (symmetric(entries), positive))], slope
-        shift, then = self._input(lambda q: q.probe.shift), self._input(lambda q: q.probe.entries)
+        shift = self._input(lambda q: q.probe.shift) * self._stretch
         before = self._input(lambda q: q.probe.gradient)
-        mean, now = self._measured(like.coupling, self._centre, shift)
-        sharpness = (now - then)[:size] * (shift * shift) + 1
-        narrowed = shift / unary("sqrt", binary("max", sharpness, LEAST_SHARPNESS))
-        drift = clip((before - mean) * narrowed, -MOST_DRIFT, MOST_DRIFT) * narrowed
-        mean, now = self._measured(like.coupling, self._centre + drift, narrowed)
-        mean = mean - times(symmetric(now), drift)
-        entries = (entries - then) + now
+        mean, entries = self._measured(like.coupling, self._centre, shift)
         clipped = scatter(entries.size, [(binary("max", entries[:size], 0), own)])
         slope = (self._slope - before) + mean
         entries = where(is_first, entries, binary("keep", IS_TRIED, clipped))

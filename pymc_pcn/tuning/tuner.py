@@ -1,6 +1,7 @@
 """The course of tuning: its windows, and what is learnt at the end of each."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_pcn.moves.kernels.loop import Draws
 from pymc_pcn.moves.kernels.transition import contraction
 from pymc_pcn.moves.proposals.hyper_path import JointPath
 from pymc_pcn.moves.taped_sweep import Costs
+from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.problem.taped import MAX_WALKED
 from pymc_pcn.references.eigen import prior_reference
@@ -172,6 +174,7 @@ class Tuner:
         if not self._hold_trial(tuned, window):
             self._tune_to_mixing(tuned, window.posterior, plan, is_final=False)
             with survived("a new reference"):
+                self._centre_hyper(tuned, window.posterior)
                 restart = self._active.refit(window)
         if restart is not None and tuned.hyper is not None and window.may_restart:
             restart = self._search_hyper(tuned, window, restart)
@@ -202,6 +205,14 @@ class Tuner:
             self._tune_to_mixing(tuned, posterior, plan, is_final=True)
         if is_enough:
             self._refit_hyper(tuned, plan, is_final=True)
+
+    def _centre_hyper(self, tuned: Calibration, posterior: Posterior) -> None:
+        """A quadratic that follows θ is best near the θ of its fit, so make that a typical one."""
+        is_following = getattr(tuned.fit.quadratic, "lean", None) is not None
+        if is_following and self.hyper.visited:
+            latest = self.hyper.states()[-self.mixing.n_draws * tuned.substeps :]
+            with suppress(Infeasible):
+                posterior.context = posterior.condition(latest.mean(axis=0), posterior.context)
 
     def _judge_spread(self, tuned: Calibration) -> None:
         if (is_loose := self.spread.is_loose()) is not None:

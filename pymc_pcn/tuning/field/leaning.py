@@ -1,57 +1,81 @@
-"""Find the parameters of Φ whose effect a shift of the field undoes."""
+"""How the field's mean and deviations answer each of Φ's own parameters.
+
+A step in one changes the slope and curvature that a probe measures. Those move the mean and the
+deviations, so the probe moves and measures again, until the two agree.
+"""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_pcn.problem.likelihood import Infeasible
-from pymc_pcn.problem.posterior import Posterior
+from pymc_pcn.problem.posterior import Context, Posterior
 from pymc_pcn.references.lean import Lean
 from pymc_pcn.references.measure import ReferenceMeasure
+from pymc_pcn.references.quadratic import Quadratic
 
-STEP = 0.4  # in PyMC's transformed space; long, so that a noise level shows itself as no shift
-N_CORRECTIONS = 3
-MOST_LEFT = 0.25  # of the force on the field, once it has shifted
+# In PyMC's transformed space. The longest evens out kinks, and the others suit small units.
+STEPS = 0.1 ** np.arange(1, 8)
+N_ROUNDS, DAMPING = 8, 0.6  # undamped, a skewed value's mean and deviation would swing
 MOST_PARAMETERS = 64
 
 
-def find_lean(posterior: Posterior, reference: ReferenceMeasure, centre: np.ndarray) -> Lean | None:
-    """About the present θ, at which `reference` is."""
+def leaning(
+    quadratic: Quadratic, posterior: Posterior, reference: ReferenceMeasure, shifts: np.ndarray
+) -> Quadratic:
+    """About the present θ, where `shifts` are fields drawn from `reference`, less its mean.
+
+    With no `shifts`, the deviations are left as they are.
+    """
     places, logs = posterior.params_hyper, posterior.scales.to_logs(posterior.context.hyper)
-    if posterior.is_expensive or places.size > MOST_PARAMETERS:
-        return None
-    slopes = np.zeros((places.size, centre.size))
-    for slope, place in zip(slopes, places, strict=True):
+    if posterior.is_expensive or not 0 < places.size <= MOST_PARAMETERS:
+        return quadratic
+    responses = np.zeros((2, places.size, quadratic.centre.size))
+    for row in range(places.size):
+        own = places[row : row + 1]
+        lean = Lean(posterior.scales, own, logs[own], *np.zeros((2, 1, quadratic.centre.size)))
+        if _settles(lean, quadratic, posterior, reference, shifts):
+            responses[:, row] = lean.slopes[0], lean.widenings[0]
+    return replace(quadratic, lean=Lean(posterior.scales, places, logs[places], *responses))
+
+
+def _stepped(lean: Lean, quadratic: Quadratic, posterior: Posterior) -> tuple[float, Context] | None:
+    """The longest step that leaves most of the curvature as it is, and the context there."""
+    here, curvature = posterior.context, quadratic.curved(quadratic.probe.shift)  # type: ignore
+    for step in STEPS:
+        logs = lean.scales.to_logs(here.hyper)
+        logs[lean.places] += step
         with suppress(Infeasible):
-            slope[:] = _slope(posterior, reference, centre, logs, place)
-    return Lean(posterior.scales, places, logs[places], slopes) if slopes.any() else None
+            there = posterior.condition(lean.scales.from_logs(logs), here)
+            moved = posterior.follow(quadratic, there)
+            change = moved.curved(quadratic.probe.shift) - curvature  # type: ignore
+            if moved is not quadratic and np.abs(change).sum() < 0.3 * np.abs(curvature).sum():
+                return step, there
+    return None
 
 
-def _slope(
+def _settles(
+    lean: Lean,
+    quadratic: Quadratic,
     posterior: Posterior,
     reference: ReferenceMeasure,
-    centre: np.ndarray,
-    logs: np.ndarray,
-    place: int,
-) -> np.ndarray:
-    """How the field's mean answers one parameter; zero unless that leaves little force on it."""
-    here, field_map = posterior.context, posterior.field_map
-    steps = np.array([STEP, -STEP])
-    ends = logs + np.outer(steps, np.arange(logs.size) == place)
-    sides = [posterior.condition(posterior.scales.from_logs(end), here) for end in ends]
-    resting = posterior.gradient(centre, here)[1]
-
-    def forces(slope: np.ndarray) -> np.ndarray:
-        """On z, at either end."""
-        fields = centre + np.outer(steps, slope)
-        gradients = [posterior.gradient(*own)[1] for own in zip(fields, sides, strict=True)]
-        pulls = field_map.adjoint(np.nan_to_num(resting - gradients, nan=0, posinf=0, neginf=0))
-        return np.array([reference.pull_back(pull) for pull in pulls])
-
-    slope = np.zeros(centre.size)
-    left = first = forces(slope)
-    for _ in range(N_CORRECTIONS):
-        shift = reference.colour((left[0] - left[1]) / (2 * STEP)) - reference.mean
-        slope = slope + field_map.apply(shift[None])[0]
-        left = forces(slope)
-    return slope * (np.linalg.norm(left) < MOST_LEFT * np.linalg.norm(first))
+    shifts: np.ndarray,
+) -> bool:
+    """Find the response to the one parameter that `lean` has, in place."""
+    if (found := _stepped(lean, quadratic, posterior)) is None:
+        return False
+    (step, there), field_map, misses = found, posterior.field_map, []
+    curved, squares = quadratic.curved(shifts), np.sum(shifts**2, axis=0)
+    for _ in range(N_ROUNDS):
+        moved = posterior.follow(replace(quadratic, lean=lean), there)
+        force = moved.force(quadratic.centre) + quadratic.gradient
+        forces = np.vstack([force, (curved - moved.curved(shifts)) / 2]) / step
+        answers = field_map.apply(reference.covariance_times(field_map.adjoint(forces)))
+        widening = np.sum(answers[1:] * shifts, axis=0) / np.where(squares > 0, squares, 1)
+        miss = answers[0] - lean.slopes, widening - lean.widenings
+        lean.slopes += DAMPING * miss[0]
+        lean.widenings += DAMPING * miss[1]
+        sizes = np.abs(quadratic.probe.shift)  # type: ignore
+        misses.append(np.linalg.norm([miss[0] / np.where(sizes > 0, sizes, 1), miss[1]]))
+    return bool(misses[-1] < misses[0])

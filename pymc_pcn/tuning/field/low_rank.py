@@ -11,7 +11,7 @@ from pymc_pcn.references.choice import reference_of
 from pymc_pcn.references.quadratic import Probe, Quadratic
 from pymc_pcn.tuning.field.bulk import find_bulk
 from pymc_pcn.tuning.field.curvature import MAX_RANK, Search, fit_quadratic
-from pymc_pcn.tuning.field.leaning import find_lean
+from pymc_pcn.tuning.field.leaning import leaning
 from pymc_pcn.tuning.field.optimise import find_mode
 from pymc_pcn.tuning.field.sparse_curvature import kind_to_follow, nudged
 from pymc_pcn.tuning.field.trust import beats_the_prior
@@ -140,14 +140,19 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
         # A solver is nearly affine along a draw, but need not be along a rougher shift.
         outputs = [posterior.solve(centre + sign * shifts[0]) for sign in (1, -1)]
         probe = Probe(shifts[0], outputs=np.array(outputs))
-    else:
-        quadratic = replace(quadratic, lean=find_lean(posterior, reference, centre))
-    if not has_outputs and quadratic.coupling and (kind := kind_to_follow(posterior, quadratic.coupling, centre)):
+    elif quadratic.coupling and (kind := kind_to_follow(posterior, quadratic.coupling, centre)):
         sds = np.abs(probe.shift)
         probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=quadratic.coupling)
         probe = posterior.measure(centre, probe, context)
-        return replace(quadratic, factorisation=kind, probe=probe)
+        quadratic = replace(quadratic, factorisation=kind, probe=probe)
+        quadratic = posterior.follow(quadratic, context)
+        return leaning(quadratic, posterior, reference_of(quadratic, posterior.field_map), shifts)
     probe = posterior.measure(centre, probe, context)
     if has_outputs and np.isclose(posterior.measure(centre, probe, other).rise, probe.rise):
         return quadratic  # only the solvers read them
-    return replace(quadratic, probe=probe) if probe.rise > 0 else replace(quadratic, lean=None)
+    if not probe.rise > 0:
+        return quadratic
+    quadratic = replace(quadratic, probe=probe)
+    if np.isclose(posterior.measure(centre + 3 * probe.shift, probe, context).rise, probe.rise):
+        return quadratic  # Φ is Gaussian, so any centre will do
+    return leaning(quadratic, posterior, reference, shifts[:0])
