@@ -70,8 +70,13 @@ class Posterior:
     def reference(self, quadratic: Quadratic, context: Context) -> ReferenceMeasure:
         return self.references.reference(quadratic, context, self.follow, self.context)
 
-    def follow(self, quadratic: Quadratic, context: Context) -> Quadratic:
-        return quadratic.following(partial(self.measure, context=context), context.hyper)
+    def follow(
+        self, quadratic: Quadratic, context: Context, moves: np.ndarray | None = None
+    ) -> Quadratic:
+        """`moves` take the place of its lean."""
+        if moves is None and quadratic.lean is not None:
+            moves = quadratic.lean(context.hyper)
+        return quadratic.following(partial(self.measure, context=context), moves)
 
     @cached_property
     def modes(self) -> PriorModes:

@@ -95,18 +95,22 @@ class Quadratic:
         return self if self.entries is None else replace(self, coupling=None, entries=None)
 
     def following(
-        self, measure: Callable[[np.ndarray, Probe], Probe], hyper: np.ndarray
+        self, measure: Callable[[np.ndarray, Probe], Probe], moves: np.ndarray | None = None
     ) -> "Quadratic":
-        """For new parameters of Φ, such as a noise level. It is exact if Φ is Gaussian."""
+        """For new parameters of Φ, such as a noise level. It is exact if Φ is Gaussian.
+
+        The probe first `moves`, as `Lean` describes.
+        """
         if self.probe is None:
             return self
         centre, then, probe = self.centre, self.probe, self.probe
-        if self.lean is not None:
-            centre = centre + self.lean(hyper)
-            probe = replace(then, shift=then.shift * self.lean.stretch(hyper))
+        if moves is not None:
+            centre, probe = centre + moves[0], replace(then, shift=then.shift * np.exp(moves[1]))
         now = measure(centre, probe)
         if self.coupling and now.entries is not None:
-            entries, slope = now.entries, self.gradient + (now.gradient - then.gradient)
+            # What tuning's draws add to the measured slope should move each mean as far as before.
+            slope = now.gradient + (self.gradient - then.gradient) * (then.shift / now.shift) ** 2
+            entries = now.entries
             if not np.isfinite(entries.sum() + slope.sum()):
                 return self
             return replace(self, centre=centre, gradient=slope).with_entries(self.coupling, entries)

@@ -1,6 +1,7 @@
 """A quadratic as the inputs of a tape, on which it follows θ as `Quadratic.following` does."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from operator import attrgetter
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pymc_pcn.references.taped_measures import (
     by_cholesky,
     by_low_rank,
 )
-from pymc_pcn.tapes.algebra import Dense, Sparse, dot, times
+from pymc_pcn.tapes.algebra import Dense, Sparse, dot
 from pymc_pcn.tapes.jacobian import Jacobian
 from pymc_pcn.tapes.program import ATTEMPT
 from pymc_pcn.tapes.vector import (
@@ -106,12 +107,9 @@ class TapedQuadratic:
         return {x: np.ravel(reader(quadratic)) for x, reader in self._readers.items()}
 
     def _lean(self, like: Lean, hyper: Vector) -> None:
-        logs = like.scales.on_tape(hyper)[0] if like.scales.places.size else hyper
-        steps = logs[like.places] - self._input(lambda q: q.lean.origin)
-        slopes = Dense(self._input(lambda q: q.lean.slopes), like.slopes.shape)
-        widenings = Dense(self._input(lambda q: q.lean.widenings), like.slopes.shape)
-        self._centre += times(slopes.T, steps)
-        self._stretch = unary("exp", times(widenings.T, steps))
+        parts = (self._input(attrgetter(f"lean.{name}")) for name in ("origin", "axes", "terms"))
+        moves, size = like.on_tape(hyper, *parts), self._centre.size
+        self._centre, self._stretch = self._centre + moves[:size], unary("exp", moves[size:])
 
     def _reweighted(self) -> tuple[Vector, Vector]:
         """One factor for all of the curvature, and the slope."""
@@ -147,7 +145,7 @@ class TapedQuadratic:
         before = self._input(lambda q: q.probe.gradient)
         mean, entries = self._measured(like.coupling, self._centre, shift)
         clipped = scatter(entries.size, [(binary("max", entries[:size], 0), own)])
-        slope = (self._slope - before) + mean
+        slope = mean + (self._slope - before) / (self._stretch * self._stretch)
         entries = where(is_first, entries, binary("keep", IS_TRIED, clipped))
         return [Curvature(constant(1.0), symmetric(entries))], slope
 

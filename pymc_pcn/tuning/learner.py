@@ -68,6 +68,7 @@ class Window:
     may_restart: bool = True  # that is no Markov move, so it ends with tuning
     n_draws: int = 0  # so far
     length: int = 1  # of this window, in draws
+    hyper_root: np.ndarray | None = None  # of θ's covariance, as far as that is known
 
     def __post_init__(self) -> None:
         self.coeffs = self.position.coeffs  # where a search for the mode begins

@@ -166,6 +166,7 @@ class Tuner:
     def end_window(self, tuned: Calibration, window: Window) -> np.ndarray | None:
         """Refit everything. Returns coefficients near which the chain should restart, if any."""
         plan, fit, restart, window.n_draws = window.plan, tuned.fit, None, self.n_draws
+        window.hyper_root = tuned.hyper.factor if tuned.hyper else None
         # A path loses energy in the directions that get no kicks, however small its steps are.
         if plan.uses_path and self.n_draws >= 50 and tuned.step_size.beta < SHORT_STEP_BETA:
             tuned.needs_whole_gradient = True

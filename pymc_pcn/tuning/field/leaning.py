@@ -1,7 +1,7 @@
-"""How the field's mean and deviations answer each of Φ's own parameters.
+"""Learn a quadratic's lean, from the field's mean and deviations at a few other θ.
 
-A step in one changes the slope and curvature that a probe measures. Those move the mean and the
-deviations, so the probe moves and measures again, until the two agree.
+There, a probe measures a new quadratic. That moves the mean and the deviations, so the probe moves
+and measures again, until the two agree.
 """
 
 from contextlib import suppress
@@ -11,71 +11,71 @@ import numpy as np
 
 from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Context, Posterior
+from pymc_pcn.references.choice import reference_of
 from pymc_pcn.references.lean import Lean
-from pymc_pcn.references.measure import ReferenceMeasure
 from pymc_pcn.references.quadratic import Quadratic
+from pymc_pcn.tuning.learner import Window
 
-# In PyMC's transformed space. The longest evens out kinks, and the others suit small units.
-STEPS = 0.1 ** np.arange(1, 8)
-N_ROUNDS, DAMPING = 8, 0.6  # undamped, a skewed value's mean and deviation would swing
-MOST_PARAMETERS = 64
+REACH = 2.0  # of each step, in deviations of θ
+MOST_ROUNDS, DAMPING = 6, 0.7  # undamped, a skewed value's mean and deviation would swing
+TOLERANCE, LARGEST_MISS = 0.03, 0.5  # in the field's deviations
+MOST_PARAMETERS = 32
 
 
-def leaning(
-    quadratic: Quadratic, posterior: Posterior, reference: ReferenceMeasure, shifts: np.ndarray
-) -> Quadratic:
-    """About the present θ, where `shifts` are fields drawn from `reference`, less its mean.
-
-    With no `shifts`, the deviations are left as they are.
-    """
-    places, logs = posterior.params_hyper, posterior.scales.to_logs(posterior.context.hyper)
-    if posterior.is_expensive or not 0 < places.size <= MOST_PARAMETERS:
+def leaning(quadratic: Quadratic, window: Window, noise: np.ndarray) -> Quadratic:
+    """About the present θ. The deviations come from the rows of `noise`, if it has any."""
+    posterior, places = window.posterior, window.posterior.params_hyper
+    if window.hyper_root is None or posterior.is_expensive:
         return quadratic
-    responses = np.zeros((2, places.size, quadratic.centre.size))
-    for row in range(places.size):
-        own = places[row : row + 1]
-        lean = Lean(posterior.scales, own, logs[own], *np.zeros((2, 1, quadratic.centre.size)))
-        if _settles(lean, quadratic, posterior, reference, shifts):
-            responses[:, row] = lean.slopes[0], lean.widenings[0]
-    return replace(quadratic, lean=Lean(posterior.scales, places, logs[places], *responses))
-
-
-def _stepped(lean: Lean, quadratic: Quadratic, posterior: Posterior) -> tuple[float, Context] | None:
-    """The longest step that leaves most of the curvature as it is, and the context there."""
-    here, curvature = posterior.context, quadratic.curved(quadratic.probe.shift)  # type: ignore
-    for step in STEPS:
-        logs = lean.scales.to_logs(here.hyper)
-        logs[lean.places] += step
+    if not 0 < places.size <= MOST_PARAMETERS:
+        return quadratic
+    here, scales = posterior.context, posterior.scales
+    logs, root = scales.to_logs(here.hyper), scales.slopes(here.hyper)[:, None] * window.hyper_root
+    # The principal axes of Φ's parameters, along which the rest of θ takes its mean given them.
+    axes, sds, directions = np.linalg.svd(root[places], full_matrices=False)
+    steps, axes = REACH * directions @ root.T, (axes / (REACH * sds)).T
+    resting, last = _moments(quadratic, here, noise), getattr(window.fit.quadratic, "lean", None)
+    ends = np.zeros((2, places.size, *resting.shape))
+    for side, axis in np.ndindex(2, places.size):
+        hyper = scales.from_logs(logs + (1 - 2 * side) * steps[axis])
+        guess = last(hyper) - last(here.hyper) if last else 0 * resting
         with suppress(Infeasible):
-            there = posterior.condition(lean.scales.from_logs(logs), here)
-            moved = posterior.follow(quadratic, there)
-            change = moved.curved(quadratic.probe.shift) - curvature  # type: ignore
-            if moved is not quadratic and np.abs(change).sum() < 0.3 * np.abs(curvature).sum():
-                return step, there
-    return None
+            there = posterior.condition(hyper, here)
+            ends[side, axis] = _settled(guess, quadratic, posterior, there, noise, resting)
+    terms = np.r_[ends[0] - ends[1], ends[0] + ends[1]].reshape(2 * places.size, -1) / 2
+    return replace(quadratic, lean=Lean(scales, places, logs[places], axes, terms))
 
 
-def _settles(
-    lean: Lean,
+def _moments(quadratic: Quadratic, context: Context, noise: np.ndarray) -> np.ndarray:
+    """The field's mean, and the log of its deviations."""
+    field_map = context.field_map
+    reference, moments = reference_of(quadratic, field_map), np.zeros((2, field_map.size))
+    moments[0] = field_map(reference.mean)
+    if len(noise):
+        shifts = field_map.apply(np.array([reference.colour(z) for z in noise]) - reference.mean)
+        moments[1] = np.log(np.sum(shifts**2, axis=0) + 1e-300) / 2
+    return moments
+
+
+def _settled(
+    moves: np.ndarray,
     quadratic: Quadratic,
     posterior: Posterior,
-    reference: ReferenceMeasure,
-    shifts: np.ndarray,
-) -> bool:
-    """Find the response to the one parameter that `lean` has, in place."""
-    if (found := _stepped(lean, quadratic, posterior)) is None:
-        return False
-    (step, there), field_map, misses = found, posterior.field_map, []
-    curved, squares = quadratic.curved(shifts), np.sum(shifts**2, axis=0)
-    for _ in range(N_ROUNDS):
-        moved = posterior.follow(replace(quadratic, lean=lean), there)
-        force = moved.force(quadratic.centre) + quadratic.gradient
-        forces = np.vstack([force, (curved - moved.curved(shifts)) / 2]) / step
-        answers = field_map.apply(reference.covariance_times(field_map.adjoint(forces)))
-        widening = np.sum(answers[1:] * shifts, axis=0) / np.where(squares > 0, squares, 1)
-        miss = answers[0] - lean.slopes, widening - lean.widenings
-        lean.slopes += DAMPING * miss[0]
-        lean.widenings += DAMPING * miss[1]
-        sizes = np.abs(quadratic.probe.shift)  # type: ignore
-        misses.append(np.linalg.norm([miss[0] / np.where(sizes > 0, sizes, 1), miss[1]]))
-    return bool(misses[-1] < misses[0])
+    context: Context,
+    noise: np.ndarray,
+    resting: np.ndarray,
+) -> np.ndarray:
+    """The `moves` at which the quadratic that is measured comes nearest to giving them again."""
+    assert quadratic.probe is not None
+    sds, best = np.abs(quadratic.probe.shift), (LARGEST_MISS, 0 * moves)
+    for _ in range(MOST_ROUNDS):
+        moved = posterior.follow(quadratic, context, moves)
+        if moved is quadratic:
+            break
+        miss = _moments(moved, context, noise) - resting - moves
+        size = np.sqrt(np.mean((miss[0] / np.where(sds > 0, sds, 1)) ** 2 + miss[1] ** 2))
+        moves = moves + DAMPING * miss
+        best = (size, moves) if size < best[0] else best
+        if not size > TOLERANCE:
+            break
+    return best[1]

@@ -44,7 +44,8 @@ class LowRankLearner(Learner):
         self.seen += len(draws.fields)
         fields, hyper = draws.fields[rows], window.posterior.context.hyper
         if len(fields) and (lean := getattr(window.fit.quadratic, "lean", None)):
-            fields = fields - [*map(lean, [hyper] if draws.hypers is None else draws.hypers[rows])]
+            hypers = [hyper] if draws.hypers is None else draws.hypers[rows]
+            fields = fields - [lean(own)[0] for own in hypers]
         self.fields.append(fields)
         self.potentials.append(draws.potentials[rows])
 
@@ -93,7 +94,7 @@ class LowRankLearner(Learner):
         fields, potentials = self.fields.array(), self.potentials.array()
         self._forget()
         if len(fields) and (lean := getattr(fit.quadratic, "lean", None)):
-            fields = fields + lean(posterior.context.hyper)  # as if all were drawn at this θ
+            fields = fields + lean(posterior.context.hyper)[0]  # as if all were drawn at this θ
         found = self._fit(window, source, fields) if len(fields) >= 8 else None
         current = fit.under(posterior.context, posterior)
         if found is None or current is None:
@@ -133,8 +134,8 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
     ):
         return quadratic  # they only normalise Φ
     reference = reference_of(quadratic, posterior.field_map)
-    draws = [reference.colour(z) for z in window.rng.normal(size=(16, reference.mean.size))]
-    shifts = posterior.field_map.apply(np.array(draws) - reference.mean)
+    noise = window.rng.normal(size=(16, reference.mean.size))
+    shifts = posterior.field_map.apply(np.array([*map(reference.colour, noise)]) - reference.mean)
     probe = Probe(np.sign(shifts[0]) * np.sqrt(np.mean(shifts**2, axis=0)))
     if has_outputs:
         # A solver is nearly affine along a draw, but need not be along a rougher shift.
@@ -145,8 +146,7 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
         probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=quadratic.coupling)
         probe = posterior.measure(centre, probe, context)
         quadratic = replace(quadratic, factorisation=kind, probe=probe)
-        quadratic = posterior.follow(quadratic, context)
-        return leaning(quadratic, posterior, reference_of(quadratic, posterior.field_map), shifts)
+        return leaning(posterior.follow(quadratic, context), window, noise)
     probe = posterior.measure(centre, probe, context)
     if has_outputs and np.isclose(posterior.measure(centre, probe, other).rise, probe.rise):
         return quadratic  # only the solvers read them
@@ -155,4 +155,4 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
     quadratic = replace(quadratic, probe=probe)
     if np.isclose(posterior.measure(centre + 3 * probe.shift, probe, context).rise, probe.rise):
         return quadratic  # Φ is Gaussian, so any centre will do
-    return leaning(quadratic, posterior, reference, shifts[:0])
+    return leaning(quadratic, window, noise[:0])
