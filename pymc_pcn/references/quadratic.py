@@ -108,8 +108,9 @@ class Quadratic:
             centre, probe = centre + moves[0], replace(then, shift=then.shift * np.exp(moves[1]))
         now = measure(centre, probe)
         if self.coupling and now.entries is not None:
-            # What tuning's draws add to the measured slope should move each mean as far as before.
-            slope = now.gradient + (self.gradient - then.gradient) * (then.shift / now.shift) ** 2
+            # What tuning's draws add to the slope must not move a wider value any farther.
+            shares = np.minimum(then.shift / now.shift, 1) ** 2
+            slope = now.gradient + shares * (self.gradient - then.gradient)
             entries = now.entries
             if not np.isfinite(entries.sum() + slope.sum()):
                 return self

@@ -145,7 +145,7 @@ class TapedQuadratic:
         before = self._input(lambda q: q.probe.gradient)
         mean, entries = self._measured(like.coupling, self._centre, shift)
         clipped = scatter(entries.size, [(binary("max", entries[:size], 0), own)])
-        slope = mean + (self._slope - before) / (self._stretch * self._stretch)
+        slope = mean + (self._slope - before) / binary("max", self._stretch * self._stretch, 1)
         entries = where(is_first, entries, binary("keep", IS_TRIED, clipped))
         return [Curvature(constant(1.0), symmetric(entries))], slope
 

@@ -18,7 +18,7 @@ from pymc_pcn.tuning.learner import Window
 
 REACH = 2.0  # of each step, in deviations of θ
 MOST_ROUNDS, DAMPING = 6, 0.7  # undamped, a skewed value's mean and deviation would swing
-TOLERANCE, LARGEST_MISS = 0.03, 0.5  # in the field's deviations
+TOLERANCE, LARGEST_MISS = 0.05, 0.5  # in the field's deviations
 MOST_PARAMETERS = 32
 
 
@@ -35,13 +35,14 @@ def leaning(quadratic: Quadratic, window: Window, noise: np.ndarray) -> Quadrati
     axes, sds, directions = np.linalg.svd(root[places], full_matrices=False)
     steps, axes = REACH * directions @ root.T, (axes / (REACH * sds)).T
     resting, last = _moments(quadratic, here, noise), getattr(window.fit.quadratic, "lean", None)
-    ends = np.zeros((2, places.size, *resting.shape))
+    ends = np.full((2, places.size, *resting.shape), np.nan)
     for side, axis in np.ndindex(2, places.size):
         hyper = scales.from_logs(logs + (1 - 2 * side) * steps[axis])
         guess = last(hyper) - last(here.hyper) if last else 0 * resting
         with suppress(Infeasible):
             there = posterior.condition(hyper, here)
             ends[side, axis] = _settled(guess, quadratic, posterior, there, noise, resting)
+    ends = np.nan_to_num(np.where(np.isnan(ends), -ends[::-1], ends))  # a line, if one end failed
     terms = np.r_[ends[0] - ends[1], ends[0] + ends[1]].reshape(2 * places.size, -1) / 2
     return replace(quadratic, lean=Lean(scales, places, logs[places], axes, terms))
 
@@ -65,16 +66,18 @@ def _settled(
     noise: np.ndarray,
     resting: np.ndarray,
 ) -> np.ndarray:
-    """The `moves` at which the quadratic that is measured comes nearest to giving them again."""
+    """The `moves` at which the measured quadratic gives them again; NaN if none is found."""
     assert quadratic.probe is not None
-    sds, best = np.abs(quadratic.probe.shift), (LARGEST_MISS, 0 * moves)
+    units = np.array([np.abs(quadratic.probe.shift) + 1e-300, np.ones(moves.shape[1])])
+    best, rates, last = (LARGEST_MISS, np.nan * moves), np.full(moves.shape, DAMPING), 0 * moves
     for _ in range(MOST_ROUNDS):
         moved = posterior.follow(quadratic, context, moves)
         if moved is quadratic:
             break
         miss = _moments(moved, context, noise) - resting - moves
-        size = np.sqrt(np.mean((miss[0] / np.where(sds > 0, sds, 1)) ** 2 + miss[1] ** 2))
-        moves = moves + DAMPING * miss
+        size = np.mean((miss / units) ** 4) ** 0.25  # a few values may spoil the whole
+        rates = np.where(miss * last < 0, rates / 2, rates)
+        moves, last = moves + rates * miss, miss
         best = (size, moves) if size < best[0] else best
         if not size > TOLERANCE:
             break

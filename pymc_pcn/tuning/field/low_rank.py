@@ -42,10 +42,12 @@ class LowRankLearner(Learner):
         at_most = min(max(2**23 // draws.fields.shape[1], 32), 200)
         rows = thin(self.seen, len(draws.fields), window.length, at_most)
         self.seen += len(draws.fields)
-        fields, hyper = draws.fields[rows], window.posterior.context.hyper
-        if len(fields) and (lean := getattr(window.fit.quadratic, "lean", None)):
-            hypers = [hyper] if draws.hypers is None else draws.hypers[rows]
-            fields = fields - [lean(own)[0] for own in hypers]
+        fields, quadratic = draws.fields[rows], window.fit.quadratic
+        if len(fields) and quadratic and quadratic.lean:
+            # As if all were drawn at one θ, where the lean is nil.
+            hypers = [window.posterior.context.hyper] if draws.hypers is None else draws.hypers[rows]
+            drifts, logs = np.stack([*map(quadratic.lean, hypers)], axis=1)
+            fields = quadratic.centre + (fields - drifts - quadratic.centre) / np.exp(logs)
         self.fields.append(fields)
         self.potentials.append(draws.potentials[rows])
 
@@ -93,8 +95,9 @@ class LowRankLearner(Learner):
         fit, posterior = window.fit, window.posterior
         fields, potentials = self.fields.array(), self.potentials.array()
         self._forget()
-        if len(fields) and (lean := getattr(fit.quadratic, "lean", None)):
-            fields = fields + lean(posterior.context.hyper)[0]  # as if all were drawn at this θ
+        if len(fields) and (last := fit.quadratic) and last.lean:
+            drift, logs = last.lean(posterior.context.hyper)
+            fields = last.centre + drift + (fields - last.centre) * np.exp(logs)
         found = self._fit(window, source, fields) if len(fields) >= 8 else None
         current = fit.under(posterior.context, posterior)
         if found is None or current is None:

@@ -47,9 +47,18 @@ def kind_to_follow(posterior: Posterior, coupling: Coupling, field: np.ndarray) 
     field_map, context = posterior.field_map, posterior.context
     if posterior.is_expensive or not posterior.params_move or len(coupling.masks) > MOST_FOLLOWED:
         return None
-    here, there = (_entries(posterior, coupling, field, own) for own in (context, nudged(context)))
-    factor = here @ there / (here @ here or 1)
-    if np.abs(there - factor * here).sum() <= 1e-6 * np.abs(here).sum():
+    here, there, moved = (
+        _entries(posterior, coupling, *own)
+        for own in ((field, context), (field, nudged(context)), (1.1 * field, nudged(context)))
+    )
+    if _is_multiple(moved, here) or np.array_equal(there, here):
         return None
+    # If only the lean changes the curvature's shape, following it is worth no new Gram matrix.
+    allowance = 1 if _is_multiple(there, here) else CHEAP
     kind, cost = cheapest_cholesky(field_map, curvature_moves=True)
-    return kind if kind and cost < CHEAP + cheapest_cholesky(field_map)[1] else None
+    return kind if kind and cost < allowance + cheapest_cholesky(field_map)[1] else None
+
+
+def _is_multiple(entries: np.ndarray, of: np.ndarray) -> bool:
+    factor = of @ entries / (of @ of or 1)
+    return bool(np.abs(entries - factor * of).sum() <= 1e-6 * np.abs(of).sum())
