@@ -150,11 +150,15 @@ class Survey:
         return self._behind(spreads)
 
     def other_effects(self, block: Sequence[Variable]) -> list[Variable]:
-        """Long vectors with other priors that enter a predictor beside `block`, as frailties do."""
+        """Long vectors with other priors that enter a predictor beside `block`, as frailties do.
+
+        With no `block`, those that the likelihood reads are the model's effects.
+        """
         inputs = [x for rv in self.model.observed_RVs for x in rv.owner.inputs]
         meeting = [self.parents.get(x, frozenset()) for x in (*inputs, *self.model.potentials)]
-        beside = {rv for rvs in meeting if not rvs.isdisjoint(block) for rv in rvs}
-        long = [rv for rv in self.tied_to(block) if rv in beside and self.sizes[rv] > MOST_SCALES]
+        beside = {rv for rvs in meeting if not (block and rvs.isdisjoint(block)) for rv in rvs}
+        long = [rv for rv, size in self.sizes.items() if rv in beside and size > MOST_SCALES]
+        long = [rv for rv in long if rv not in block and rv.dtype.startswith("float")]
         long = [rv for rv in long if rv not in self.gaussians and _is_elementwise(self.model, rv)]
         scales = self._scales(block) if long else ()
         return [

@@ -54,11 +54,12 @@ class _NoSteps(list):
 def _choose(survey: Survey, keywords: dict[str, Any], is_free: bool) -> Any:
     model = survey.model
     if is_free:
-        tied = survey.tied_to(survey.suitable)
         effects = [] if survey.calls_solver else survey.other_effects(survey.suitable)
+        block = [*survey.suitable, *effects]
+        tied = [*effects, *survey.tied_to(block)]
         if obstacle := _obstacle(survey, tied, effects):
             return _leave_to_pymc(survey, obstacle, keywords)
-        if survey.suitable and (survey.total(tied) <= MAX_BESIDE_SOLVER or not survey.calls_solver):
+        if block and (survey.total(tied) <= MAX_BESIDE_SOLVER or not survey.calls_solver):
             keywords["hyper"] = tied
     try:
         step, reason = InfHMC(**keywords), "the likelihood has a gradient"
@@ -72,7 +73,7 @@ def _choose(survey: Survey, keywords: dict[str, Any], is_free: bool) -> Any:
 
 
 def _obstacle(survey: Survey, tied: list[Variable], effects: list[Variable]) -> str | None:
-    if not (survey.suitable or survey.solver_inputs([])):
+    if not (survey.suitable or effects or survey.solver_inputs([])):
         return "the model has no Gaussian variable that pCN moves can take"
     if survey.calls_solver:
         return None
