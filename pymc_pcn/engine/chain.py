@@ -1,7 +1,6 @@
 """One Markov chain on a posterior: it runs the moves, and lets tuning act between them."""
 
 from dataclasses import astuple, dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np

@@ -3,7 +3,7 @@
 Those are PyMC's own, with two changes. In the packed factor of an `LKJCholeskyCov`, a small
 standard deviation confines the rest of its row: a funnel. So a row (a, exp d) becomes
 asinh(a / exp d) and the log of its length. For two variables, those are atanh of the correlation
-and the log sd. Then the logs of scales are bent, as `scales.py` says.
+and the log sd. Then the logs of scales are bent, as `Scales` says.
 """
 
 import math
@@ -15,7 +15,7 @@ from pymc.distributions.transforms import CholeskyCovPacked, LogTransform
 from pytensor.graph import Variable
 
 from pymc_pcn.reading.affine.cut import consecutive, flatten
-from pymc_pcn.reading.scales import knees_of
+from pymc_pcn.reading.knees import knees_of
 from pymc_pcn.references.scales import Scales
 from pymc_pcn.symbolic.evaluator import Point
 from pymc_pcn.tapes.vector import Vector, scatter, total, unary, zeros

@@ -5,7 +5,7 @@ a chain stalls. Below a *knee*, the log is made a parabola in θ, so that the ta
 
     log scale = θ - BEND · max(knee - θ, 0)².
 
-With the knee that `reading/scales.py` gives, θ is nearly normal under either prior.
+With the knee that `reading/knees.py` gives, θ is nearly normal under either prior.
 """
 
 from dataclasses import dataclass, field

@@ -26,8 +26,9 @@ def auto(**keywords: Any) -> Any:
     """The best step for a model: ``pm.sample(step=auto())``.
 
     That is `InfHMC` if the likelihood has a gradient, and `PCN_MV` if not. It takes the Gaussian
-    variables, all the continuous ones that are tied to them, and missing responses. It returns
-    ``pm.NUTS`` where it cannot help: if Gaussian arrays multiply each other, or if the
+    variables, all the continuous ones that are tied to them, and missing responses. Long
+    vectors of effects with other priors count as Gaussian. It returns ``pm.NUTS`` where it cannot
+    help: if there are none of these, if Gaussian arrays multiply each other, or if the
     hyperparameters are more than 100, or more than half as many as the Gaussian values. Where
     NUTS may not apply either, it returns an empty list, and PyMC chooses. The choice is logged,
     and never depends on a clock.

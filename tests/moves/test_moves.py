@@ -25,7 +25,9 @@ from pymc_pcn.references import taped_border, taped_measures
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.eigen import prior_reference
+from pymc_pcn.references.lean import Lean
 from pymc_pcn.references.quadratic import Probe, Quadratic
+from pymc_pcn.references.scales import Scales
 from pymc_pcn.tapes.algebra import Dense, times
 from pymc_pcn.tapes.vector import Level, constant, leaf, total, unary, zeros
 from tests.one_step import assert_invariant, exact_draws
@@ -116,6 +118,16 @@ def coupled(quadratic, smooth):
     return replace(quadratic, probe=probe).with_entries(coupling, entries)
 
 
+def leaning(quadratic):
+    """Over the posterior, θ reaches both sides of the knee and both tangents of each parabola."""
+    terms = np.random.default_rng(4).normal(0, 0.15, (4, 2, 3))
+    terms[:, 1] *= quadratic.probe.entries is not None
+    scales, axes = Scales(np.array([1]), np.array([0.1])), np.array([[1.5, 1.0], [-1.0, 2.0]])
+    return replace(
+        quadratic, lean=Lean(scales, np.arange(2), np.zeros(2), axes, terms.reshape(4, 6))
+    )
+
+
 def taped(base, n_copies=1, has_border=False, **changes):
     with patch.multiple(taped_border, NARROW=0 if has_border else 16, LEAST_ENTRIES=0):
         routines = on_tape(n_copies, has_border).routines(base.quadratic)
@@ -134,6 +146,8 @@ def taped_settings(plain, warped):
         "coupled": (plain["dense_cholesky-coupled-walk"], 1),
         "border": (plain["dense_cholesky-coupled-walk"], 20, True),
         "low-rank": (replace(dense, quadratic=low_rank), 1),
+        "leaning": (plain["dense_cholesky-leaning-walk"], 1),
+        "low-rank-leaning": (replace(dense, quadratic=leaning(low_rank)), 1),
     }
     moves = {"walk": {}, "warped": {"hyper": warped}, "path": {"joint": JointPath(1.0, 0.7, 1.2)}}
     found = {
@@ -171,10 +185,12 @@ def every_setting():
         if kind.keeps_diagonal:
             found[f"{name}-coupled"] = own = replace(base, quadratic=coupled(quadratic, smooth))
             found[f"{name}-coupled-walk"] = replace(own, hyper=walk)
+            quadratic = own.quadratic
+        found[f"{name}-leaning-walk"] = replace(base, quadratic=leaning(quadratic), hyper=walk)
     found |= taped_settings(found, proposals["warped"]["hyper"])
     found["jumps"] = replace(base, loose=np.arange(2))
 
-    quadratic = replace(quadratic, probe=None, factorisation="eigen")
+    quadratic = replace(base.quadratic, probe=None, factorisation="eigen")
     base = Parameters(posterior(True), crank_nicolson.KERNEL, Stride(0.7), None, quadratic)
     found["solver-walk"] = replace(base, hyper=walk)
     found["dropped-walk"] = replace(base, hyper=walk, fixed=prior_reference(2), carries=False)
@@ -293,7 +309,7 @@ def test_a_sweep_without_the_references_determinant_fails(joint, monkeypatch):
         assert_keeps_the_posterior(taped_sweep, taped(SETTINGS["dense_cholesky-walk"], joint=joint))
 
 
-@pytest.mark.parametrize("name", ["taped-coupled-path", "taped-constrained-warped", "taped-jumps"])
+@pytest.mark.parametrize("name", ["taped-leaning-path", "taped-constrained-warped", "taped-jumps"])
 def test_python_runs_the_compiled_sweep_with_the_same_draws(name, monkeypatch):
     parameters, found = replace(SETTINGS[name], n_draws=20, substeps=2), []
     for is_compiled in (True, False):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_pcn as pcn
 from pymc_pcn.reading.hyper_space import HyperSpace
-from pymc_pcn.reading.scales import KNEE
+from pymc_pcn.reading.knees import KNEE
 from pymc_pcn.references.scales import Scales
 from tests.harness import PYTHON_ROUTE, Case, check, weighted_moments
 

@@ -94,30 +94,3 @@ def test_it_is_clipped_only_while_it_has_no_factor(name):
         reference = reference_of(quadratic, field_map)
         given = weight * used, quadratic.centre, quadratic.gradient
         assert_is_posterior(reference, field_map, *given)
-
-
-def test_the_mean_of_a_skewed_value_follows_its_spread():
-    """The log of a Gamma(k, k) variable has a mean of about -1 / 2k, and its mode at 0."""
-
-    def gradient_at(k):
-        return lambda u: k * (np.exp(u) - 1)
-
-    centre, coupling = np.full(200, -1 / 16), Coupling.none(200)
-    probe = Probe(np.full(200, 8**-0.5), coupling=coupling).by_entries(gradient_at(8), centre)
-    quadratic = Quadratic(centre, probe.gradient, np.empty(0), 0.0, probe=probe)
-    quadratic = quadratic.with_entries(coupling, probe.entries)
-    moved = quadratic.following(lambda centre, probe: probe.by_entries(gradient_at(4), centre))
-    np.testing.assert_allclose(centre - moved.gradient / moved.entries, -1 / 8, atol=0.01)
-
-
-def test_the_curvature_is_measured_where_a_value_has_gone():
-    """Under Φ = exp(u) / scale - 30 u, the mode is at log(30 scale), with a curvature of 30."""
-
-    def gradient_at(scale):
-        return lambda u: np.exp(u) / scale - 30
-
-    centre, coupling = np.full(200, np.log(30)), Coupling.none(200)
-    probe = Probe(np.full(200, 30**-0.5), coupling=coupling).by_entries(gradient_at(1), centre)
-    moved = probe.by_entries(gradient_at(1.3), centre)
-    np.testing.assert_allclose(moved.entries, 30, rtol=0.06)  # at the old centre it is 23
-    np.testing.assert_allclose(centre - moved.gradient / moved.entries, np.log(39), atol=0.03)

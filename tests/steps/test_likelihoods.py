@@ -75,6 +75,20 @@ def ordinal(moves):
     return by_groups(likelihood, log_likelihood, moves)
 
 
+def baseline(moves):
+    """θ is a rate that multiplies the field's exponential, so the field's mean moves with it."""
+    y = np.random.default_rng(6).poisson(4, (GROUPS, 3))
+
+    def mean(a, b, t, exp):
+        return 4 * exp(t / 2) * exp(a / 2 + b * np.arange(3) / 8)
+
+    return by_groups(
+        lambda *given: pm.Poisson("y", mean(*given, pt.exp), observed=y),
+        lambda *given: stats.poisson.logpmf(y, mean(*given, np.exp)),
+        moves,
+    )
+
+
 def frailty(moves):
     """Given k and the level, each frailty has a Gamma posterior."""
     y = np.random.default_rng(4).negative_binomial(3, 0.6, (GROUPS, 1)) + np.array([0, 1])
@@ -122,6 +136,7 @@ COSTLY, SLOW = pytest.mark.costly, pytest.mark.slow
         pytest.param(mean_and_scale, False, pcn.PCN_MV, False, marks=SLOW),
         pytest.param(zero_inflated, True, pcn.InfHMC, True, marks=SLOW),
         pytest.param(ordinal, True, pcn.PCNL_V, True, marks=SLOW),
+        pytest.param(baseline, True, pcn.InfHMC, True, marks=SLOW),
         pytest.param(frailty, True, pcn.InfHMC, True, marks=COSTLY),
         pytest.param(frailty, False, pcn.InfHMC, False, marks=SLOW),
         pytest.param(slopes, True, pcn.InfHMC, False, marks=SLOW),
@@ -136,6 +151,28 @@ def test_it_passes_the_harness(make_case, moves, kind, follows):
     assert engine.posterior.context.hyper.size == moves
     assert quadratic.is_coupled == (make_case in (mean_and_scale, zero_inflated, frailty))
     assert follows == bool(quadratic.probe and quadratic.probe.coupling)
+    assert quadratic.lean is not None or not follows
+
+
+@COSTLY
+def test_a_model_with_no_gaussian_variable():
+    """Given the concentration, each chance has a Beta posterior."""
+    y = stats.betabinom.rvs(12, 3, 3, size=GROUPS, random_state=7)
+    with pm.Model() as model:
+        k = pm.LogNormal("k", 1, 0.7)
+        pm.Binomial("y", 12, pm.Beta("p", k, k, shape=GROUPS), observed=y)
+        step = pcn.auto()
+    logs = np.linspace(-2, 4, 301)[:, None]
+    k = np.exp(logs)
+    weights = stats.betabinom.logpmf(y, 12, k, k).sum(axis=1) + stats.norm.logpdf(
+        logs[:, 0], 1, 0.7
+    )
+    means, variances = stats.beta.stats(k + y, k + 12 - y)
+    mean, between = weighted_moments(means, weights)
+    truth = {"p": (mean, between + weighted_moments(variances, weights)[0])}
+    assert isinstance(step, pcn.InfHMC)
+    case = Case(model, truth | {"k": weighted_moments(k, weights)})
+    check(case, lambda: step, draws=2000, tune=210, least_ess=100)
 
 
 @SLOW

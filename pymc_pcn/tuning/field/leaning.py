@@ -19,7 +19,7 @@ from pymc_pcn.tuning.learner import Window
 REACH = 2.0  # of each step, in deviations of θ
 MOST_ROUNDS, DAMPING = 6, 0.7  # undamped, a skewed value's mean and deviation would swing
 TOLERANCE, LARGEST_MISS = 0.05, 0.5  # in the field's deviations
-MOST_PARAMETERS = 32
+MOST_PARAMETERS = 16
 
 
 def leaning(quadratic: Quadratic, window: Window, noise: np.ndarray) -> Quadratic:

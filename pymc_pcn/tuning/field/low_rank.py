@@ -45,7 +45,9 @@ class LowRankLearner(Learner):
         fields, quadratic = draws.fields[rows], window.fit.quadratic
         if len(fields) and quadratic and quadratic.lean:
             # As if all were drawn at one θ, where the lean is nil.
-            hypers = [window.posterior.context.hyper] if draws.hypers is None else draws.hypers[rows]
+            hypers = (
+                [window.posterior.context.hyper] if draws.hypers is None else draws.hypers[rows]
+            )
             drifts, logs = np.stack([*map(quadratic.lean, hypers)], axis=1)
             fields = quadratic.centre + (fields - drifts - quadratic.centre) / np.exp(logs)
         self.fields.append(fields)
