@@ -175,7 +175,7 @@ class Tuner:
         if not self._hold_trial(tuned, window):
             self._tune_to_mixing(tuned, window.posterior, plan, is_final=False)
             with survived("a new reference"):
-                self._centre_hyper(tuned, window.posterior)
+                self._centre_hyper(tuned, window)
                 restart = self._active.refit(window)
         if restart is not None and tuned.hyper is not None and window.may_restart:
             restart = self._search_hyper(tuned, window, restart)
@@ -207,13 +207,17 @@ class Tuner:
         if is_enough:
             self._refit_hyper(tuned, plan, is_final=True)
 
-    def _centre_hyper(self, tuned: Calibration, posterior: Posterior) -> None:
+    def _centre_hyper(self, tuned: Calibration, window: Window) -> None:
         """A quadratic that follows θ is best near the θ of its fit, so make that a typical one."""
-        is_following = getattr(tuned.fit.quadratic, "lean", None) is not None
-        if is_following and self.hyper.visited:
-            latest = self.hyper.states()[-self.mixing.n_draws * tuned.substeps :]
-            with suppress(Infeasible):
-                posterior.context = posterior.condition(latest.mean(axis=0), posterior.context)
+        posterior, lean = window.posterior, getattr(tuned.fit.quadratic, "lean", None)
+        if lean is None or tuned.hyper is None or not self.hyper.visited:
+            return
+        latest = self.hyper.states()[-self.mixing.n_draws * tuned.substeps :]
+        # Either the proposal or the draws may be too narrow, if the chain has been slow.
+        shifts = (latest - latest.mean(axis=0)).T / np.sqrt(len(latest))
+        window.hyper_root = np.c_[tuned.hyper.factor, shifts] / np.sqrt(2)
+        with suppress(Infeasible):
+            posterior.context = posterior.condition(latest.mean(axis=0), posterior.context)
 
     def _judge_spread(self, tuned: Calibration) -> None:
         if (is_loose := self.spread.is_loose()) is not None:

@@ -108,13 +108,17 @@ class LowRankLearner(Learner):
         if source is not posterior:
             misfit = candidate.misfit(fields, potentials)
         candidate = candidate.widened(misfit, current.n_informed)
-        reference = reference_of(candidate, posterior.field_map)
-        # Paths on an emulator follow a curved posterior, whose mean need not lie on it.
-        if (
-            fit.cheap
-            or posterior.potential(posterior.field_map(reference.mean)) <= potentials.max() + 3
-        ):
-            fit.quadratic = _with_probe(candidate, window)
+
+        def is_plausible(quadratic: Quadratic) -> bool:
+            mean = posterior.field_map(reference_of(quadratic, posterior.field_map).mean)
+            # Paths on an emulator follow a curved posterior, whose mean need not lie on it.
+            return bool(fit.cheap or posterior.potential(mean) <= potentials.max() + 3)
+
+        if is_plausible(candidate):
+            probed = _with_probe(candidate, window)
+            # A probe may have measured the curvature again.
+            if probed.entries is candidate.entries or is_plausible(probed):
+                fit.quadratic = probed
         # A curvature λ that is left out adds λ² / 2 to the misfit. If the last ones that were
         # kept matter beside what the likelihood's shape adds anyway, the next ones will too.
         if candidate.root.ndim == 2 and len(candidate.root) > self.enough // 2:
