@@ -21,6 +21,15 @@ from pymc_pcn.bases.covariance import (
     terms,
 )
 from pymc_pcn.bases.matrix import MatrixBasis, canonical
+from pymc_pcn.bases.rounding import (
+    DISTANCE_ERROR,
+    LOSS,
+    SWAMPED,
+    eigenpairs,
+    hides_a_term,
+    is_swamping,
+    values_of,
+)
 from pymc_pcn.inputs import checks
 from pymc_pcn.symbolic.values import (
     as_floatX,
@@ -36,17 +45,6 @@ from pymc_pcn.symbolic.values import (
 NUGGET = {"float64": 1e-8, "float32": 1e-4}
 # The fraction when that would swamp a term of a sum. Less would not cover the rounding.
 _LEAST_NUGGET = 1e-12
-# The share of a term's variance, or of a point's, that a cut or a nugget may change.
-_LOSS = 1e-3
-# Rounding allowed in squared distances, in lengthscales, when the covariance is fixed.
-_DISTANCE_ERROR = 1e-7
-_SWAMPED = (
-    "The terms of this covariance differ so much in size that the smaller is lost in the rounding "
-    "of the larger. If it has a Linear or Polynomial term, centre and scale the inputs, or set `c` "
-    "to their mean. Otherwise give each term its own KLPrior and add the fields."
-)
-# Relative asymmetry, or negative eigenvalue, beyond which rounding is not the explanation.
-_ROUNDING = 1e-5
 # The matrix, its eigenvectors, LAPACK's workspace and the scaled modes exist at one time.
 _MATRICES_HELD = 5
 
@@ -111,7 +109,7 @@ class DenseBasis(MatrixBasis):
         summands = summands if len(summands) > 1 else []
         if is_constant(matrix):
             if not isinstance(matrix, np.ndarray):
-                matrix = evaluate(accurate(matrix, _DISTANCE_ERROR))
+                matrix = evaluate(accurate(matrix, DISTANCE_ERROR))
             self._diagonalise(matrix, summands, rank)
         elif rank is not None:
             raise ValueError(
@@ -123,17 +121,17 @@ class DenseBasis(MatrixBasis):
             self._set_matrix(self._factorise(matrix, summands, n), (n, n))
 
     def _diagonalise(self, matrix: np.ndarray, summands: list, rank: int | None) -> None:
-        values, vectors, kept = _eigenpairs(matrix, self._weights)
+        values, vectors, kept = eigenpairs(matrix, self._weights)
         root, variances = np.sqrt(self._weights)[:, None], np.diagonal(matrix)
         if kept < min(len(values), rank or np.inf):
             cut, noise = vectors[:, kept:], np.abs(values[kept:]).max() / self._weights.mean()
-            if _swamps(noise, _values_of(summands), cut):
-                raise ValueError(_SWAMPED)
+            if is_swamping(noise, values_of(summands), cut):
+                raise ValueError(SWAMPED)
             lost = np.abs(variances - np.square(vectors[:, :kept] / root) @ values[:kept])
             if self._is_graded(variances, lost):
                 return self._diagonalise_graded(matrix, rank)
-            if not summands and _hides(values, kept):
-                raise ValueError(_SWAMPED)
+            if not summands and hides_a_term(values, kept):
+                raise ValueError(SWAMPED)
         self._eigenvalues = values[:kept][:rank]
         modes = canonical(self._eigenvalues, vectors[:, :kept][:, :rank] / root)
         self._set_matrix(modes * np.sqrt(self._eigenvalues), modes.shape)
@@ -141,7 +139,7 @@ class DenseBasis(MatrixBasis):
     def _diagonalise_graded(self, matrix: np.ndarray, rank: int | None) -> None:
         """Factor the correlations, in which every point counts alike, then rotate to the modes."""
         sd = np.sqrt(np.where(np.diagonal(matrix) > 0, np.diagonal(matrix), 1e-300))[:, None]
-        values, vectors, kept = _eigenpairs(matrix / sd / sd.T, np.ones(len(sd)))
+        values, vectors, kept = eigenpairs(matrix / sd / sd.T, np.ones(len(sd)))
         values = values[:kept]
         factor = canonical(values, vectors[:, :kept]) * np.sqrt(values)
         weighted = np.sqrt(self._weights)[:, None] * sd * factor
@@ -154,7 +152,7 @@ class DenseBasis(MatrixBasis):
 
     def _is_graded(self, variances: np.ndarray, error: np.ndarray | float) -> bool:
         """Whether `error` is too much for the points of least variance."""
-        hurt = (error > _LOSS * variances) & (variances > 1e-30 * min(1, variances.max()))
+        hurt = (error > LOSS * variances) & (variances > 1e-30 * min(1, variances.max()))
         if variances.min() < 0 or not hurt.any():  # a negative one shows that they are rounding
             return False
         # Where a kernel fades to zero the error is harmless. Points on a scale of their own differ.
@@ -164,17 +162,17 @@ class DenseBasis(MatrixBasis):
     def _factorise(self, matrix: TensorVariable, summands: list, n: int) -> TensorVariable:
         nugget = NUGGET.get(matrix.dtype, NUGGET["float64"])
         graded, single = False, matrix.dtype == "float32"
-        values, *others = _values_of([matrix, *summands]) or [np.array(np.nan)]
+        values, *others = values_of([matrix, *summands]) or [np.array(np.nan)]
         if np.isfinite(values).all():
             mean = np.diagonal(values).mean()
 
             def swamps(nugget: float) -> bool:
-                return _swamps(nugget * mean, others, matrix=values)
+                return is_swamping(nugget * mean, others, matrix=values)
 
             # Single precision leaves no room for a smaller nugget, so only gross errors count.
             if swamps(nugget / 100 if single else nugget):
                 if single or swamps(_LEAST_NUGGET):
-                    raise ValueError(_SWAMPED)
+                    raise ValueError(SWAMPED)
                 nugget = _LEAST_NUGGET
             graded = self._is_graded(np.diagonal(values), nugget * mean)
 
@@ -293,61 +291,3 @@ def _as_weights(weights: ArrayLike | None, n: int) -> np.ndarray:
     if array.min() <= 0:
         raise ValueError(f"`weights` must be positive, but the smallest is {array.min():.3g}.")
     return array
-
-
-def _eigenpairs(matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return the weighted matrix's decreasing eigenpairs, and how many are above rounding."""
-    if not np.isfinite(matrix).all():
-        raise ValueError(
-            "The covariance function gave NaN or infinite values. Check that its lengthscale "
-            "and other parameters are finite and positive."
-        )
-    asymmetry = np.abs(matrix - matrix.T).max()
-    if asymmetry > _ROUNDING * np.abs(matrix).max():
-        raise ValueError(
-            f"The covariance matrix is not symmetric: it differs from its transpose by up to "
-            f"{asymmetry:.3g}. Pass the covariance itself, not a factor of it; if the difference "
-            "is rounding error, pass (K + K.T) / 2."
-        )
-    root = np.sqrt(weights)
-    weighted = (matrix + matrix.T) * (root / 2) * root[:, None]
-    values, vectors = scipy.linalg.eigh(
-        weighted.T, driver="evd", overwrite_a=True, check_finite=False
-    )
-    lowest, highest = values[0], values[-1]
-    if lowest < -_ROUNDING * abs(highest):
-        raise ValueError(
-            f"The covariance is not positive semi-definite: its eigenvalues run from {lowest:.3g} "
-            f"to {highest:.3g}. Check the signs of its terms and that the kernel is valid in this "
-            "number of dimensions."
-        )
-    if highest <= 0:
-        raise ValueError("The covariance is zero everywhere. Give it a positive variance.")
-    # A negative eigenvalue is pure error, so it measures the error in the positive ones too.
-    noise = max(len(values) * np.finfo(float).eps * highest, -lowest)
-    return values[::-1], vectors[:, ::-1], int((values > noise).sum())
-
-
-def _values_of(matrices: list) -> list[np.ndarray]:
-    return typical([accurate(matrix, _DISTANCE_ERROR) for matrix in matrices]) if matrices else []
-
-
-def _swamps(error: float, summands: list, lost: Any = None, matrix: Any = None) -> bool:
-    """Whether a term has variance in the `lost` directions, or where `error` distorts `matrix`."""
-    for term in summands:
-        term = np.broadcast_to(term, (len(matrix if lost is None else lost),) * 2)
-        size = np.diagonal(term).mean()
-        if not 0 < _LOSS * size < error or (size <= JITTER and not np.triu(term, 1).any()):
-            continue
-        if lost is None:
-            lost = scipy.linalg.eigh(matrix, subset_by_value=(-np.inf, error / _LOSS))[1]
-        if (term @ lost * lost).sum() > _LOSS * np.trace(term):
-            return True
-    return False
-
-
-def _hides(values: np.ndarray, kept: int) -> bool:
-    """Whether the cut eigenvalues are a term of their own: far below the rest, yet not rounding."""
-    cut = values[kept:]
-    real = cut > max(-10 * cut[-1], JITTER * len(values), np.finfo(float).eps * values[0])
-    return bool(real.sum() > 2 and values[kept - 1] > 1e4 * cut[0])
