@@ -143,7 +143,9 @@ def plot_field(
         return _panels(ax, paint, frames, ticks, shown[0], titles[shown[0]])
     axes = as_axes(ax, len(shown), (4.2 * len(shown) + 0.6 * (len(shown) == 1), 3.6))
     for panel, key in zip(axes, shown, strict=True):
-        panel.figure.colorbar(paint(panel, values[key], **_style(key, values[key])), ax=panel)
+        image = paint(panel, values[key], **_style(key, values[key]))
+        # Inset, the bar is as tall as the map, whatever the map's shape.
+        panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.05, 1)))
         panel.set(title=titles[key], xlabel=str(labels[0]), ylabel=str(labels[1]))
     return axes
 

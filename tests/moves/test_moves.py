@@ -29,7 +29,7 @@ from pymc_pcn.references.lean import Lean
 from pymc_pcn.references.quadratic import Probe, Quadratic
 from pymc_pcn.references.scales import Scales
 from pymc_pcn.tapes.algebra import Dense, times
-from pymc_pcn.tapes.vector import Level, constant, leaf, total, unary, zeros
+from pymc_pcn.tapes.vector import Level, binary, constant, leaf, total, unary, zeros
 from tests.one_step import assert_invariant, exact_draws
 from tests.plain import BASIS, OFFSET, dense_map, suited
 
@@ -319,6 +319,18 @@ def test_python_runs_the_compiled_sweep_with_the_same_draws(name, monkeypatch):
         found.append(np.c_[report.draws.coeffs, report.draws.n_evals])
     assert np.unique(found[0][:, 0]).size > 15
     np.testing.assert_allclose(*found, rtol=1e-9)
+
+
+def test_a_tape_refuses_hyperparameters_whose_offset_is_infinite():
+    """The likelihood may be finite there, but the chain could not be given a context."""
+    model = on_tape()
+    pole = unary("exp", model.hyper[:1] * 1000)
+    model.field_values = model.field_values + binary("max", pole - 1e300, 0)
+    parameters = SETTINGS["dense_cholesky-walk"]
+    parameters = replace(parameters, routines=model.routines(parameters.quadratic))
+    program = parameters.program(condition(np.zeros(2)))
+    found = [program.run(Level.HYPER, np.array([x, 0.0]), np.empty(0)) for x in (0.0, 1.0)]
+    assert np.isfinite(found).tolist() == [True, False]
 
 
 @pytest.mark.costly

@@ -21,8 +21,7 @@ def fitted_warp(shifts: np.ndarray, n_distinct: int) -> Warp:
     x, penalty = shifts / sds, 1 / (PRIOR_SD**2 * n_distinct)
 
     def objective(powers: np.ndarray) -> tuple[float, np.ndarray]:
-        powers = np.where(abs(powers) < 1e-5, 1e-5, powers)
-        w = np.expm1(powers * x) / powers
+        powers, w = _warped(x, powers)
         slopes, centred = (x * (1 + powers * w) - w) / powers, w - w.mean(axis=0)
         covariance = centred.T @ centred / len(x) + 1e-10 * np.eye(sds.size)
         pulls = np.linalg.solve(covariance, centred.T).T
@@ -32,8 +31,14 @@ def fitted_warp(shifts: np.ndarray, n_distinct: int) -> Warp:
 
     bounds = [(-STRONGEST, STRONGEST)] * sds.size
     found = minimize(objective, 0 * sds, jac=True, bounds=bounds, options={"maxfun": 30}).x
-    powers = np.where(abs(found) < 1e-5, 1e-5, found) / sds
-    w = np.expm1(powers * shifts) / powers
+    powers, w = _warped(x, found)
+    powers, w = powers / sds, w * sds
     correlation = shrunk_correlation(w, np.full(sds.size, n_distinct))
     root = SCALE * w.std(axis=0)[:, None] * np.linalg.cholesky(correlation)
     return Warp(powers, w.mean(axis=0), root)
+
+
+def _warped(x: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The powers, kept off zero, and the values under them."""
+    powers = np.where(abs(powers) < 1e-5, 1e-5, powers)
+    return powers, np.expm1(powers * x) / powers
