@@ -44,6 +44,8 @@ class Posterior:
     n_differences: int = 0  # if any, that gradient is made of so many forward differences
     params_move: bool = False  # whether θ, or anything else, changes the other inputs of Φ
     params_hyper: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # their places in θ
+    # The places in θ of the scales of other parts of θ.
+    necks: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     scales: Scales = field(default_factory=Scales)
     is_conditional: bool = False  # whether something else changes it between draws
     n_stored: int = 0  # the coefficients of a stored draw, if the chain moves only some

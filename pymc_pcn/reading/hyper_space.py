@@ -8,11 +8,13 @@ and the log sd. Then the logs of scales are bent, as `Scales` says.
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.transforms import CholeskyCovPacked, LogTransform
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_pcn.reading.affine.cut import consecutive, flatten
 from pymc_pcn.reading.knees import knees_of
@@ -35,6 +37,12 @@ class HyperSpace:
             [_knees(model, rv, np.shape(point[x])) for rv, x in zip(rvs, self.names, strict=True)]
         )
         self.scales = Scales(places := np.flatnonzero(np.isfinite(knees)), knees[places])
+        # The scales of vectors in θ. Where one nears zero, the density may have no bound.
+        vectors = compress(rvs, [np.size(point[name]) > 1 for name in self.names])
+        inputs = [x for rv in vectors for x in rv.owner.inputs]
+        parents = set(ancestors(inputs, blockers=model.free_RVs))
+        is_scale = [rv in parents and model.rvs_to_transforms[rv] is not None for rv in rvs]
+        self.necks = self.places_of([*compress(self.names, is_scale)])
 
     def places_of(self, names: Collection[str]) -> np.ndarray:
         sizes = [span.stop - span.start for span in self.spans]

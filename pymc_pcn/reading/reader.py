@@ -126,6 +126,7 @@ class ModelReader:
             n_differences=self._gradient[1],
             params_move=bool(target.potential_inputs),
             params_hyper=target.hyper_space.places_of(target.potential_inputs),
+            necks=target.hyper_space.necks,
             scales=target.hyper_space.scales,
             is_conditional=bool(target.outside_names),
             heavy_tails=target.heavy_tails(context),

@@ -74,7 +74,8 @@ class Survey:
         def largest(rvs: frozenset) -> int:
             return max((self.sizes[rv] for rv in rvs if rv in gaussians), default=0)
 
-        pairs = [(self._behind(self.gaussians[rv].spreads), frozenset([rv])) for rv in gaussians]
+        spreads = {rv: self._behind(self.gaussians[rv].spreads) for rv in gaussians}
+        pairs = [(own, frozenset([rv])) for rv, own in spreads.items()]
         for node in self._nodes:
             inputs = [
                 self.parents.get(variable, frozenset()) for variable in dict.fromkeys(node.inputs)
@@ -82,9 +83,11 @@ class Survey:
             if _is_product(node.op):
                 pairs += permutations(inputs, 2)
             elif node.outputs[-1] in self.model.observed_RVs:
-                # With the field in one block, a noise level would make a funnel.
+                # With the field in one block, a noise level would make a funnel. But outside the
+                # block, which whitens it, so would a centred effect with its own unknown spread.
                 most = min(max(map(largest, inputs)) - 1, MAX_WALKED)
                 small = [own for own in inputs if largest(own) <= most]
+                small = [own for own in small if not any(map(spreads.get, own))]
                 shared = frozenset().union(*(own for own in inputs if own not in small))
                 pairs += [(own - shared, shared) for own in small]
         scaled: dict[Variable, set] = defaultdict(set)

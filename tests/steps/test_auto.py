@@ -24,6 +24,30 @@ def test_a_gradient_decides_the_step(caplog):
         assert step.var_names == ("f", "noise_log__") and step.settings["substeps"] == 3
 
 
+def test_a_centred_effect_in_a_second_predictor_joins_the_block():
+    """As a hyperparameter it would form a funnel with its spread."""
+    for spread, is_in_block in ((lambda: 1.0, False), (lambda: pm.HalfNormal("sd"), True)):
+        with pm.Model():
+            noise = pm.math.exp(pm.Normal("s", 0, spread(), shape=4))[np.arange(20) % 4]
+            pm.Normal("y", pm.Normal("f", shape=20), noise, observed=np.ones(20))
+            assert pcn.auto(**PYTHON_ROUTE).var_names[0] == ("s" if is_in_block else "f")
+
+
+def test_the_search_for_the_mode_stays_out_of_a_funnel_among_the_hyperparameters():
+    """The noise levels are alike, so the density grows without bound as `tau` falls."""
+    rng, rows = np.random.default_rng(0), np.arange(240)
+    with pm.Model() as model:
+        noise = pm.LogNormal("noise", pm.Normal("level"), pm.HalfNormal("tau"), shape=8)
+        mean = pm.Normal("f", shape=41)[rows % 41]
+        pm.Normal("y", mean, noise[rows % 8], observed=rng.normal(size=240))
+        step = pcn.auto()
+    step.setup_chain(rng, 10, 0)
+    point = model.initial_point()
+    for _ in range(7):
+        point = step.step(point)[0]
+    assert isinstance(step, pcn.InfHMC) and np.exp(point["tau_log__"]) > 0.05
+
+
 def test_it_takes_all_that_is_tied_to_the_field_and_nothing_else():
     with pm.Model() as model:
         scales = pm.HalfNormal("scales", pm.HalfNormal("top"), shape=15)

@@ -27,6 +27,9 @@ MAX_STEPS = 20
 STEPS_PER_FIT = 2  # of θ under one approximation of the likelihood, which costs far more than they
 N_PAIRS = 2  # of opposite draws
 SETBACK = 10.0  # in log-density, after which the search goes back to its best point and ends
+# The scale of other hyperparameters would go to zero, down a funnel that has no mode. So it is tied
+# to its start, by a Gaussian of this deviation.
+TETHER = 0.15
 LONGEST_STEP = 30.0  # in steps of the finite differences, which are about half a deviation each
 
 Objective = Callable[[np.ndarray], float]
@@ -37,10 +40,14 @@ def find_marginal_mode(
 ) -> np.ndarray | None:
     """Move the context there, calling `refit` on the way. Returns the covariance, if it has one."""
 
+    start, stiffness = posterior.context.hyper, np.zeros(posterior.context.hyper.size)
+    stiffness[posterior.necks] = TETHER**-2
+
     def objective(hyper: np.ndarray) -> float:
         # With several predictors the mean may be far from typical, as `field/bulk.py` explains.
         is_coupled = fit.quadratic is not None and fit.quadratic.is_coupled
-        return _energy(fit, posterior, hyper, N_PAIRS if is_coupled else 0)
+        tethers = stiffness @ (hyper - start) ** 2 / 2
+        return _energy(fit, posterior, hyper, N_PAIRS if is_coupled else 0) + tethers
 
     def force(hyper: np.ndarray) -> np.ndarray:
         routines = _routines(fit, posterior)
@@ -52,7 +59,7 @@ def find_marginal_mode(
         slopes = np.empty((len(points), hyper.size))
         for z, out in zip(points, slopes, strict=True):
             program.run("joint", np.r_[np.zeros(hyper.size), z], out)
-        return -slopes.mean(axis=0)
+        return -slopes.mean(axis=0) - stiffness * (hyper - start)
 
     has_many = posterior.context.hyper.size > MAX_WALKED and _routines(fit, posterior)
     advance = partial(_descend, force=force) if has_many else _newton_step
