@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_pcn as pcn
+from pymc_pcn.tuning.hyper.marginal_mode import _newton_step
 from pymc_pcn.tuning.step_size import StepSize
 from tests import harness
 from tests.harness import PYTHON_ROUTE, check, sample
@@ -114,3 +115,14 @@ def test_adaptation_that_goes_on_dies_away(name, request):
         point, _ = step.step(point)
     assert numbers() == pytest.approx(before, rel=1e-3, nan_ok=True)
     assert state.tuner.contest is None or state.tuner.contest.is_over
+
+
+def test_a_newton_step_does_not_take_the_first_gain_that_it_finds():
+    """The curvature at the start is slight, so the whole step crosses the valley and climbs."""
+
+    def objective(x):
+        return 10 * np.hypot(x[0], 1)
+
+    start = np.array([0.95])
+    end, _, gain = _newton_step(objective, start, np.full(1, 0.1))
+    assert objective(start) - objective(end) == gain and abs(end[0]) < 0.5

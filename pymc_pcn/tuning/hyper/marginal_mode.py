@@ -150,11 +150,15 @@ def _newton_step(
     inverse = axes / np.maximum(np.abs(curvatures), 1e-3) @ axes.T
     step = inverse @ (below - above) / 2
     step *= widths / max(np.abs(step).max() / LONGEST_STEP, 1)
+    # The first step that gains may do so along some axes, and overshoot far along another.
+    best, most = start, 0.0
     for _ in range(8):
-        if (gain := value - objective(start + step)) > 0:
-            return start + step, steps @ inverse @ steps, gain
+        if (gain := value - objective(start + step)) > most:
+            best, most = start + step, gain
+        elif most:
+            break
         step /= 3
-    return start, steps @ inverse @ steps, 0.0
+    return best, steps @ inverse @ steps, most
 
 
 def _descend(
