@@ -74,6 +74,10 @@ class Survey:
         def largest(rvs: frozenset) -> int:
             return max((self.sizes[rv] for rv in rvs if rv in gaussians), default=0)
 
+        def are_plain(rvs: frozenset) -> bool:
+            """Effects that are many, or centred with an unknown spread, do better in the block."""
+            return not any(spreads.get(rv) or self.sizes.get(rv, 0) > MAX_WALKED for rv in rvs)
+
         spreads = {rv: self._behind(self.gaussians[rv].spreads) for rv in gaussians}
         pairs = [(own, frozenset([rv])) for rv, own in spreads.items()]
         for node in self._nodes:
@@ -83,11 +87,9 @@ class Survey:
             if _is_product(node.op):
                 pairs += permutations(inputs, 2)
             elif node.outputs[-1] in self.model.observed_RVs:
-                # With the field in one block, a noise level would make a funnel. But outside the
-                # block, which whitens it, so would a centred effect with its own unknown spread.
+                # With the field in one block, a noise level would make a funnel.
                 most = min(max(map(largest, inputs)) - 1, MAX_WALKED)
-                small = [own for own in inputs if largest(own) <= most]
-                small = [own for own in small if not any(map(spreads.get, own))]
+                small = [own for own in inputs if largest(own) <= most and are_plain(own)]
                 shared = frozenset().union(*(own for own in inputs if own not in small))
                 pairs += [(own - shared, shared) for own in small]
         scaled: dict[Variable, set] = defaultdict(set)

@@ -33,6 +33,13 @@ def test_a_centred_effect_in_a_second_predictor_joins_the_block():
             assert pcn.auto(**PYTHON_ROUTE).var_names[0] == ("s" if is_in_block else "f")
 
 
+def test_many_effects_with_another_prior_may_be_all_of_a_second_predictor():
+    with pm.Model():
+        noise = pm.math.exp(pm.Normal("level")) * pm.Gamma("w", 5, 5, shape=120)
+        pm.Normal("y", pm.Normal("f", shape=20)[np.arange(120) % 20], noise, observed=np.ones(120))
+        assert isinstance(pcn.auto(**PYTHON_ROUTE), pcn.InfHMC)
+
+
 def test_the_search_for_the_mode_stays_out_of_a_funnel_among_the_hyperparameters():
     """The noise levels are alike, so the density grows without bound as `tau` falls."""
     rng, rows = np.random.default_rng(0), np.arange(240)
