@@ -40,7 +40,7 @@ def parse(cells: list[str]) -> Row:
         float(cells[i].strip("≈<> ").replace(",", "") or "nan") for i in (3, 6, 7)
     )
     bound = "<" if np.isnan(gain) else cells[7][0] if cells[7][0] in "<>" else ""
-    return Row(cells[0].strip("`"), gain, bound, "≈" in cells[1], theirs > ours)
+    return Row(cells[0].strip("`"), gain, bound, "≈" in cells[1] + cells[4], theirs > ours)
 
 
 def summary(title: str, rows: list[Row]) -> list:
