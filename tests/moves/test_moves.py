@@ -309,7 +309,9 @@ def test_a_sweep_without_the_references_determinant_fails(joint, monkeypatch):
         assert_keeps_the_posterior(taped_sweep, taped(SETTINGS["dense_cholesky-walk"], joint=joint))
 
 
-@pytest.mark.parametrize("name", ["taped-leaning-path", "taped-constrained-warped", "taped-jumps"])
+@pytest.mark.parametrize(
+    "name", ["taped-coupled-path", "taped-leaning-path", "taped-constrained-warped", "taped-jumps"]
+)
 def test_python_runs_the_compiled_sweep_with_the_same_draws(name, monkeypatch):
     parameters, found = replace(SETTINGS[name], n_draws=20, substeps=2), []
     for is_compiled in (True, False):
