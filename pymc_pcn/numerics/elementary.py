@@ -10,6 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba.extending import intrinsic
+from numpy.polynomial import chebyshev
+from scipy import special
 
 inlined = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)
 
@@ -23,6 +25,7 @@ _STIRLING = _DIGAMMA / np.arange(15, 0, -2)
 _ASYMPTOTIC = 8  # from here on those are accurate, and a recurrence leads there
 _LOG2_HIGH = round(math.log(2) * 2**32) / 2**32  # its product with an exponent is exact
 _LOG2_LOW = -4.2009150726810846e-11  # log(2) - _LOG2_HIGH
+_ERFC_MIDDLE = 3.75
 _ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
 
 
@@ -51,21 +54,21 @@ def _polynomial(coefficients: np.ndarray) -> Callable[[float], float]:
     return evaluate
 
 
-_exp, _atanh, _stirling, _digamma, _trigamma = map(
-    _polynomial, (_EXP, _ATANH, _STIRLING, _DIGAMMA, _BERNOULLI)
+_exp, _expm1, _atanh, _stirling, _digamma, _trigamma = map(
+    _polynomial, (_EXP, _EXP / np.arange(14, 0, -1), _ATANH, _STIRLING, _DIGAMMA, _BERNOULLI)
 )
 
 
 @inlined
 def exp(x: float) -> float:
     a = x if abs(x) < 750 else 750.0 if x > 0 else -750.0
-    power = np.int32(a * (1 / math.log(2)) + 2048.5) - np.int32(2048)
-    whole = np.float64(np.int32(power))
+    twos = np.int32(a * (1 / math.log(2)) + 2048.5) - np.int32(2048)
+    whole = np.float64(np.int32(twos))
     value = _exp((a - whole * _LOG2_HIGH) - whole * _LOG2_LOW)
     # In two factors, so that it overflows and underflows as it should.
-    half = np.int64(power) >> 1
+    half = np.int64(twos) >> 1
     value *= _reinterpreted((1023 + half) << 52)
-    value *= _reinterpreted((1023 + power - half) << 52)
+    value *= _reinterpreted((1023 + twos - half) << 52)
     return value if x == x else x
 
 
@@ -73,9 +76,9 @@ def exp(x: float) -> float:
 def log(x: float) -> float:
     is_tiny = x < 1e-300
     bits = _reinterpreted(x * 2.0**64 if is_tiny else x)
-    power = (bits - _ROOT_HALF) >> 52
-    mantissa = _reinterpreted(bits - (power << 52))
-    whole = np.float64(np.int32(power)) - (64.0 if is_tiny else 0.0)
+    twos = (bits - _ROOT_HALF) >> 52
+    mantissa = _reinterpreted(bits - (twos << 52))
+    whole = np.float64(np.int32(twos)) - (64.0 if is_tiny else 0.0)
     s = (mantissa - 1) / (mantissa + 1)
     value = whole * _LOG2_HIGH + (2 * s * _atanh(s * s) + whole * _LOG2_LOW)
     value = value if x < np.inf else x
@@ -87,6 +90,18 @@ def log1p(x: float) -> float:
     rounded = 1 + x
     lost = (x - (rounded - 1)) / rounded
     return log(rounded) + (lost if abs(lost) < 1 else 0.0)
+
+
+@inlined
+def expm1(x: float) -> float:
+    return x * _expm1(x) if abs(x) < math.log(2) / 2 else exp(x) - 1
+
+
+@inlined
+def power(x: float, y: float) -> float:
+    size = 1.0 if y == 0 or abs(x) == 1 else exp(y * log(abs(x)))
+    signed = size if np.floor(y / 2) == y / 2 else -size if np.floor(y) == y else np.nan
+    return signed if x < 0 else size
 
 
 @inlined
@@ -133,11 +148,27 @@ def trigamma(x: float) -> float:
     return total
 
 
+def _tamed(t: np.ndarray) -> np.ndarray:
+    """``(1 + 2x) erfcx(x)`` is all but a polynomial in t (Shepherd and Laframboise, 1981)."""
+    x = _ERFC_MIDDLE * (1 + t) / (1 - t)
+    return (1 + 2 * x) * special.erfcx(x)
+
+
+_tamed_erfcx = _polynomial(chebyshev.cheb2poly(chebyshev.chebinterpolate(_tamed, 21))[::-1].copy())
+
+
+@inlined
+def _positive_erfcx(x: float) -> float:
+    return _tamed_erfcx(1 - 2 * _ERFC_MIDDLE / (x + _ERFC_MIDDLE)) / (1 + 2 * x)
+
+
 @inlined
 def erfcx(x: float) -> float:
-    if x < 25:
-        return math.exp(x * x) * math.erfc(x)
-    total = 1.0
-    for k in range(13, 0, -2):
-        total = 1 - total * k / (2 * x * x)
-    return total / (x * math.sqrt(math.pi))
+    value = _positive_erfcx(abs(x))
+    return 2 * exp(x * x) - value if x < 0 else value
+
+
+@inlined
+def erfc(x: float) -> float:
+    tail = _positive_erfcx(abs(x)) * exp(-x * x)
+    return 2 - tail if x < 0 else tail

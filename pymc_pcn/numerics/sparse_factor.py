@@ -1,20 +1,27 @@
-"""A sparse Cholesky factor on a known pattern: left-looking, by supernodes, on BLAS.
+"""A sparse Cholesky factor on a known pattern: left-looking, by supernodes.
 
-No library with a permissive licence factors again on a known pattern, and as fast.
+No library with a permissive licence factors again on a known pattern, and as fast. Most blocks are
+too small to repay a call of BLAS, so their products are made in registers, and added in place.
 """
-
-from functools import partial
 
 import numpy as np
 
 from pymc_pcn.numerics.compiling import compile_cached
+from pymc_pcn.numerics.lanes import (
+    LANES,
+    index,
+    leave_loops_plain,
+    load,
+    part,
+    plus_product,
+    repeat,
+    store,
+    tight,
+)
 from pymc_pcn.numerics.sparse_pattern import WIDEST, Pattern
+from pymc_pcn.numerics.sparse_sweeps import sweep_rows
 
-SMALL = 400  # operations, below which a loop beats a call of BLAS
-SHORT = 8  # values, up to which a plain loop beats a vectorised one
-_index = np.uint64  # which cannot count from the end, and so needs no check
-MANY = 8  # right-hand sides, from which one sweep serves them all faster
-_reordering_sums = partial(compile_cached, fastmath={"reassoc", "contract"})
+TILE = 4  # rows that are multiplied at once
 
 
 class Factor:
@@ -34,11 +41,8 @@ class Factor:
 
     def run(self, x: np.ndarray, is_solve: bool, is_transposed: bool) -> np.ndarray:
         rows = np.ascontiguousarray(x, dtype=float).reshape(-1, self.pivots.size)
-        if is_solve and is_transposed and len(rows) >= MANY:
-            return _solve_columns(self._pattern, self.entries, rows.T.copy()).T.reshape(x.shape)
-        return sweep_rows(self._pattern, self.entries, rows, is_solve, is_transposed).reshape(
-            x.shape
-        )
+        out = sweep_rows(self._pattern, self.entries, rows, is_solve, is_transposed)
+        return out.reshape(x.shape)
 
     def times(self, x: np.ndarray) -> np.ndarray:
         return self.run(x, False, False)
@@ -53,181 +57,153 @@ class Factor:
         return self.run(x, True, True)
 
 
-@_reordering_sums
+@compile_cached
 def factorise(pattern: tuple, entries: np.ndarray) -> None:
     _, firsts, row_starts, starts, rows, owners, _ = pattern
-    count = starts.size - 1
-    tallest = (row_starts[1:] - row_starts[:-1]).max()
-    work, positions = np.empty(tallest * min(tallest, WIDEST)), np.empty(owners.size, np.int64)
-    # Each finished supernode waits, in a linked list, at the next one in which it has a row.
-    waiting, behind, cursors = np.full(count, -1), np.full(count, -1), row_starts[:-1].copy()
-    for node in range(count):
-        first, width = firsts[node], firsts[node + 1] - firsts[node]
-        height = row_starts[node + 1] - row_starts[node]
-        for i in range(height):
-            positions[rows[row_starts[node] + i]] = starts[node] + i * width - first
-        source = waiting[node]
+    work, room = np.full((5, owners.size), -1), np.empty((WIDEST + TILE) * LANES)
+    _factorise(firsts, row_starts, starts, rows, owners, entries, work, room)
+
+
+@tight
+def _factorise(
+    firsts: np.ndarray,
+    row_starts: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    owners: np.ndarray,
+    entries: np.ndarray,
+    work: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    """Each finished supernode waits, in a linked list, at the next one in which it has a row."""
+    leave_loops_plain()
+    positions, places, waiting, behind, cursors = work[0], work[1], work[2], work[3], work[4]
+    for node in range(starts.size - 1):
+        first, width, own = firsts[node], firsts[node + 1] - firsts[node], row_starts[node]
+        height, source = row_starts[node + 1] - own, waiting[node]
+        for i in range(height if source >= 0 else 0):
+            positions[index(rows[index(own + i)])] = starts[node] + i * width - first
         while source >= 0:
             top, end, following = cursors[source], row_starts[source + 1], behind[source]
-            depth, cursor = firsts[source + 1] - firsts[source], top
-            while cursor < end and rows[cursor] < first + width:
-                cursor += 1
-            at, m, k = starts[source] + (top - row_starts[source]) * depth, end - top, cursor - top
-            is_run = rows[cursor - 1] - rows[top] == k - 1
-            if depth > 1 and m * k * depth > SMALL:
-                block = entries[at : at + m * depth].reshape(m, depth)
-                np.dot(block, block[:k].T, work[: m * k].reshape(m, k))
-            elif depth > 1:
-                for i in range(m):
-                    for j in range(min(i + 1, k)):
-                        work[i * k + j] = _dot(
-                            entries, at + i * depth, entries, at + j * depth, depth
-                        )
-            else:  # a lone column, as an independent effect has, is its own row of products
-                for j in range(k):
-                    work[j] = entries[at + j]
-            for i in range(m):
-                place, count = positions[rows[top + i]], min(i + 1, k)
-                factor, own = (-1.0, i * k) if depth > 1 else (-entries[at + i], 0)
-                if is_run and count > SHORT:
-                    _add(entries, place + rows[top], factor, work, own, count)
-                else:
-                    for j in range(count):
-                        entries[_index(place + rows[_index(top + j)])] += (
-                            factor * work[_index(own + j)]
-                        )
-            cursors[source] = cursor
-            if cursor < end:
-                behind[source], waiting[owners[rows[cursor]]] = (
-                    waiting[owners[rows[cursor]]],
-                    source,
-                )
+            depth, k = firsts[source + 1] - firsts[source], 0
+            for i in range(end - top):
+                places[i] = positions[index(rows[index(top + i)])]
+                k += rows[index(top + i)] < first + width
+            at = starts[source] + (top - row_starts[source]) * depth
+            _subtract(entries, at, depth, depth, end - top, k, places, rows, top, room)
+            cursors[source] = top + k
+            if top + k < end:
+                target = owners[rows[top + k]]
+                behind[source], waiting[target] = waiting[target], source
             source = following
-        _factor_block(entries, starts[node], height, width, work)
-        cursors[node] += width
+        for done in range(0, width, LANES):
+            at, m, k = starts[node] + done * width, height - done, min(LANES, width - done)
+            if done:
+                for i in range(m):
+                    places[i] = at + i * width - first
+                _subtract(entries, at, width, done, m, k, places, rows, own + done, room)
+            _factor_panel(entries, at + done, width, m, k, room)
+            for i in range(k):  # `_subtract` has written above the diagonal
+                for j in range(done + i + 1, width):
+                    entries[index(at + i * width + j)] = 0.0
+        cursors[node] = own + width
         if height > width:
-            target = owners[rows[cursors[node]]]
+            target = owners[rows[own + width]]
             behind[node], waiting[target] = waiting[target], node
 
 
-@_reordering_sums
-def _factor_block(entries: np.ndarray, at: int, height: int, width: int, work: np.ndarray) -> None:
-    is_large = width >= 8 and height > 2 * width
-    for j in range(width):
-        own = at + j * width
-        pivot = entries[own + j] = np.sqrt(entries[own + j] - _dot(entries, own, entries, own, j))
-        for i in range(j + 1, width if is_large else height):
-            row = at + i * width
-            entries[row + j] = (entries[row + j] - _dot(entries, row, entries, own, j)) * (
-                1 / pivot
-            )
-    if is_large:
-        size = (height - width) * width
-        below = entries[at + width * width : at + height * width].reshape(-1, width)
-        np.dot(below, inverse_of_triangle(entries, at, width).T, work[:size].reshape(-1, width))
-        for i in range(size):
-            entries[at + width * width + i] = work[i]
-
-
-@_reordering_sums
-def inverse_of_triangle(entries: np.ndarray, at: int, width: int) -> np.ndarray:
-    inverse = np.zeros(width * width)
-    for i in range(width):
-        reciprocal = inverse[i * width + i] = 1 / entries[at + i * width + i]
-        for j in range(i):
-            _add(
-                inverse,
-                i * width,
-                -entries[at + i * width + j] * reciprocal,
-                inverse,
-                j * width,
-                j + 1,
-            )
-    return inverse.reshape(width, width)
-
-
-@partial(_reordering_sums, _nrt=False, forceinline=True)
-def _dot(x: np.ndarray, i: int, y: np.ndarray, j: int, count: int) -> float:
-    total = 0.0
-    for k in range(count):
-        total += x[_index(i + k)] * y[_index(j + k)]
-    return total
-
-
-@partial(_reordering_sums, _nrt=False, forceinline=True)
-def _add(out: np.ndarray, i: int, factor: float, x: np.ndarray, j: int, count: int) -> None:
-    for k in range(count):
-        out[_index(i + k)] += factor * x[_index(j + k)]
-
-
-@partial(_reordering_sums, _nrt=False, forceinline=True)
-def _solve_column(
+@part
+def _subtract(
     entries: np.ndarray,
     at: int,
+    stride: int,
+    depth: int,
+    m: int,
+    k: int,
+    places: np.ndarray,
     rows: np.ndarray,
     top: int,
-    height: int,
-    x: np.ndarray,
-    is_transposed: bool,
+    room: np.ndarray,
 ) -> None:
-    own = _index(rows[top])
-    if is_transposed:
-        value = x[own] = x[own] / entries[at]
-        for i in range(1, height):
-            x[np.uint32(rows[_index(top + i)])] -= value * entries[_index(at + i)]
-    else:
-        total = 0.0
-        for i in range(1, height):
-            total += entries[_index(at + i)] * x[np.uint32(rows[_index(top + i)])]
-        x[own] = (x[own] - total) / entries[at]
+    """``entries[places[i] + rows[top + j]] -= Aᵢ·Aⱼ``, for ``j < k`` and ``j ≤ i < m``.
 
-
-@_reordering_sums
-def sweep_rows(
-    pattern: tuple, entries: np.ndarray, vectors: np.ndarray, is_solve: bool, is_transposed: bool
-) -> np.ndarray:
-    """In the pattern's order R is Lᵀ. Each product sweeps in the direction that works in place."""
-    order, firsts, row_starts, starts, rows, _, _ = pattern
-    out, x, count = np.empty_like(vectors), np.empty(order.size), starts.size - 1
-    is_forward, sign = is_solve == is_transposed, -1.0 if is_solve else 1.0
-    for index in range(len(vectors)):
-        for i in range(x.size):
-            x[i] = vectors[index, order[i]]
-        for step in range(count):
-            node = step if is_forward else count - 1 - step
-            first, width, top = firsts[node], firsts[node + 1] - firsts[node], row_starts[node]
-            height = row_starts[node + 1] - top
-            if width == 1 and is_solve:
-                _solve_column(entries, starts[node], rows, top, height, x, is_transposed)
+    The rows of A start at `at`, are `stride` apart, and have `depth` values.
+    """
+    for done in range(0, k, LANES):
+        count, first = min(LANES, k - done), rows[index(top + done)]
+        is_run = count > 2 and rows[index(top + done + count - 1)] - first == count - 1
+        is_run = is_run and places[index(m - 1)] + first + LANES <= entries.size
+        if depth <= 2 and not is_run:
+            for p in range(at, at + depth):
+                for j in range(done, done + count):
+                    column, factor = rows[index(top + j)], entries[index(p + j * stride)]
+                    for i in range(j, m):
+                        product = factor * entries[index(p + i * stride)]
+                        entries[index(places[index(i)] + column)] -= product
+            continue
+        for p in range(depth):
+            store(room, p * LANES, repeat(0.0))
+            for j in range(count):
+                room[index(p * LANES + j)] = entries[index(at + (done + j) * stride + p)]
+        for i in range(done, m, TILE):
+            products = _tile(entries, at + i * stride, stride, m - i, room, depth)
+            if is_run and i + TILE <= m:
+                for r in range(TILE):
+                    place = places[index(i + r)] + first
+                    less = plus_product(load(entries, place), repeat(-1.0), products[r])
+                    store(entries, place, less)
                 continue
-            for turn in range(height):
-                i = turn if is_forward else height - 1 - turn
-                at, row, n = starts[node] + i * width, rows[top + i], min(i, width)
-                pivot = entries[at + i] if i < width else 1.0
-                if is_transposed:
-                    total = _dot(entries, at, x, first, n)
-                    x[row] = (x[row] - total) / pivot if is_solve else x[row] * pivot + total
-                else:
-                    value = x[row] / pivot if is_solve else x[row]
-                    _add(x, first, sign * value, entries, at, n)
-                    x[row] = value if is_solve else value * pivot
-        for i in range(x.size):
-            out[index, order[i]] = x[i]
-    return out
+            for r in range(TILE):
+                store(room, (WIDEST + r) * LANES, products[r])
+            for r in range(min(TILE, m - i)):
+                for j in range(count):
+                    place = places[index(i + r)] + rows[index(top + done + j)]
+                    entries[index(place)] -= room[index((WIDEST + r) * LANES + j)]
 
 
-@_reordering_sums
-def _solve_columns(pattern: tuple, entries: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """R⁻ᵀ times a matrix, in place."""
-    order, firsts, row_starts, starts, rows, _, _ = pattern
-    for node in range(starts.size - 1):
-        first, width, top = firsts[node], firsts[node + 1] - firsts[node], row_starts[node]
-        for i in range(row_starts[node + 1] - top):
-            at, target = starts[node] + i * width, out[order[rows[top + i]]]
-            for j in range(min(i, width)):
-                factor, source = entries[at + j], out[order[first + j]]
-                for k in range(target.size):
-                    target[k] -= factor * source[k]
-            if i < width:
-                target *= 1 / entries[at + i]
-    return out
+@part
+def _tile(
+    entries: np.ndarray, at: int, stride: int, count: int, matrix: np.ndarray, depth: int
+) -> tuple:
+    """Four rows times a matrix of `LANES` columns. Past `count` rows, the last is repeated."""
+    a = b = c = d = repeat(0.0)
+    second, third = at + min(1, count - 1) * stride, at + min(2, count - 1) * stride
+    fourth = at + min(3, count - 1) * stride
+    for p in range(depth):
+        row = load(matrix, p * LANES)
+        a = plus_product(a, repeat(entries[index(at + p)]), row)
+        b = plus_product(b, repeat(entries[index(second + p)]), row)
+        c = plus_product(c, repeat(entries[index(third + p)]), row)
+        d = plus_product(d, repeat(entries[index(fourth + p)]), row)
+    return a, b, c, d
+
+
+@part
+def _factor_panel(
+    entries: np.ndarray, at: int, stride: int, m: int, k: int, room: np.ndarray
+) -> None:
+    """Of m rows and k columns. A full panel's lower rows are multiplied by its top's inverse."""
+    last = k if k == LANES else m
+    for j in range(k):
+        pivot = entries[index(at + j * stride + j)] = np.sqrt(entries[index(at + j * stride + j)])
+        for i in range(j + 1, last):
+            entries[index(at + i * stride + j)] *= 1 / pivot
+        for p in range(j + 1, k):
+            factor = entries[index(at + p * stride + j)]
+            for row in range(at + p * stride, at + last * stride, stride):
+                entries[index(row + p)] -= factor * entries[index(row + j)]
+    if last == m:
+        return
+    for j in range(LANES):
+        store(room, j * LANES, repeat(0.0))
+        reciprocal = room[j * LANES + j] = 1 / entries[index(at + j * stride + j)]
+        for p in range(j):
+            total = 0.0
+            for q in range(p, j):
+                total += entries[index(at + j * stride + q)] * room[p * LANES + q]
+            room[p * LANES + j] = -total * reciprocal
+    for i in range(LANES, m, TILE):
+        products = _tile(entries, at + i * stride, stride, m - i, room, LANES)
+        for r in range(TILE):
+            if i + r < m:
+                store(entries, at + (i + r) * stride, products[r])

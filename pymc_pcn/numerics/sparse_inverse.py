@@ -3,8 +3,10 @@
 import numpy as np
 
 from pymc_pcn.numerics.compiling import compile_cached, vectorised
-from pymc_pcn.numerics.sparse_factor import SMALL, Factor, inverse_of_triangle
-from pymc_pcn.numerics.vectors import dot
+from pymc_pcn.numerics.sparse_factor import Factor
+from pymc_pcn.numerics.vectors import add_to, dot
+
+SMALL = 400  # operations, below which a loop beats a call of BLAS
 
 
 def selected_inverse(factor: Factor) -> np.ndarray:
@@ -37,7 +39,7 @@ def pull_back_factor(pattern: tuple, entries: np.ndarray, gradient: np.ndarray) 
             _pull_back_column(entries[start:end], gradient[start:end], room)
             continue
         known = room[: below.size**2].reshape(below.size, below.size)
-        inverse = inverse_of_triangle(entries, start, width)
+        inverse = _inverse_of_triangle(entries[start:middle].reshape(-1, width))
         lower, cross = entries[middle:end].reshape(-1, width), gradient[middle:end]
         tall, square = work[: cross.size].reshape(-1, width), spare[: width**2].reshape(-1, width)
         own = gradient[start:middle].reshape(-1, width)
@@ -55,6 +57,16 @@ def pull_back_factor(pattern: tuple, entries: np.ndarray, gradient: np.ndarray) 
                 own[i, j] = own[j, i] = own[i, j] / 2
         _multiply(own, inverse, square)
         _multiply(inverse.T, square, own)
+
+
+@compile_cached
+def _inverse_of_triangle(lower: np.ndarray) -> np.ndarray:
+    inverse = np.zeros_like(lower)
+    for i in range(len(lower)):
+        reciprocal = inverse[i, i] = 1 / lower[i, i]
+        for j in range(i):
+            add_to(inverse[i], -lower[i, j] * reciprocal, inverse[j, : j + 1])
+    return inverse
 
 
 @vectorised

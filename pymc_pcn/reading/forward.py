@@ -4,6 +4,7 @@ Their density integrates to 1, so the chain keeps the marginal posterior of all 
 """
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 import pymc as pm
@@ -42,16 +43,15 @@ class Forward:
         for name, rv in zip(self.names, rvs, strict=True):
             rng, *given = rv.owner.inputs
             inputs = [rng.type(f"generator of {name}"), *model.replace_rvs_by_values(given)]
-            draw, transform = rv.owner.op.make_node(*inputs).outputs[1], model.rvs_to_transforms[rv]
+            op = copy(rv.owner.op)
+            op.inplace = True  # a copy of the generator would cost more than the draw
+            draw, transform = op.make_node(*inputs).outputs[1], model.rvs_to_transforms[rv]
             draws.append(draw if transform is None else transform.forward(draw, *inputs))
         self._evaluator = Evaluator(draws)
 
     def __call__(self, point: Point, rng: np.random.Generator) -> dict[str, np.ndarray] | None:
         """None if the parameters are past what can be drawn, as an overflowing rate is."""
-        # The graph copies its generators, so each gets a new one.
-        own: dict = {
-            f"generator of {n}": np.random.default_rng(rng.integers(2**63)) for n in self.names
-        }
+        own: dict = {f"generator of {name}": rng for name in self.names}
         try:
             values = self._evaluator({**point, **own})
         except (Infeasible, ValueError):

@@ -15,9 +15,9 @@ from pymc_pcn.tapes.vector import Vector, is_run
 PLAIN, INDIRECT, PER_INSTRUCTION, IN_PYTHON = 10, 30, 400, 4e5
 LEAST_RUN = 8  # the mean length from which runs of indices beat single ones
 N_SOLVES = 8  # with one factor, in a typical substep
-_COSTS = dict.fromkeys(("exp", "log", "log1p", "sigmoid", "sqrt", "div"), 50)
-_COSTS |= dict.fromkeys(("softplus", "lgamma", "digamma", "trigamma"), 150)
-_COSTS |= dict.fromkeys(("pow", "expm1", "tanh", "sin", "cos", "erf", "erfc", "erfcx"), 500)
+_COSTS = dict.fromkeys(("exp", "log", "log1p", "sigmoid", "sqrt", "div", "expm1"), 50)
+_COSTS |= dict.fromkeys(("softplus", "lgamma", "digamma", "trigamma", "pow", "erfc", "erfcx"), 150)
+_COSTS |= dict.fromkeys(("tanh", "sin", "cos", "erf"), 500)
 
 
 class Writer(Protocol):

@@ -17,8 +17,9 @@ from numba.extending import intrinsic
 from pymc_pcn.numerics import elementary
 from pymc_pcn.numerics.compiling import NO_REFERENCE_COUNTS, compile_cached, vectorised
 from pymc_pcn.numerics.elementary import inlined
-from pymc_pcn.numerics.sparse_factor import factorise, sweep_rows
+from pymc_pcn.numerics.sparse_factor import factorise
 from pymc_pcn.numerics.sparse_inverse import pull_back_factor
+from pymc_pcn.numerics.sparse_sweeps import sweep_rows
 from pymc_pcn.numerics.vectors import add_to, copy, dot, fill
 
 WIDTH, MOST_ARGUMENTS = 8, 13  # the second is of a routine of BLAS
@@ -26,7 +27,7 @@ NAMES = (
     *("add", "sub", "mul", "div", "pow", "max", "less", "at_most", "equal"),
     *("keep", "drop", "gated"),
     *("exp", "log", "log1p", "softplus", "sigmoid", "lgamma", "digamma", "trigamma", "sqrt", "abs"),
-    *("expm1", "tanh", "sin", "cos", "erf", "erfc", "erfcx", "floor"),
+    *("expm1", "erfc", "erfcx", "tanh", "sin", "cos", "erf", "floor"),
     *("fill", "copy", "total", "gather", "scatter", "peak"),
     *("contract", "spread", "dots", "add_runs", "sum_runs", "blas", "triangle"),
     *("factorise", "sweep", "pull_back_factor", "foreign"),
@@ -34,7 +35,7 @@ NAMES = (
 (
     ADD, SUB, MUL, DIV, POW, MAX, LESS, AT_MOST, EQUAL, KEEP, DROP, GATED,
     EXP, LOG, LOG1P, SOFTPLUS, SIGMOID, LGAMMA, DIGAMMA, TRIGAMMA, SQRT, ABS,
-    EXPM1, TANH, SIN, COS, ERF, ERFC, ERFCX, FLOOR,
+    EXPM1, ERFC, ERFCX, TANH, SIN, COS, ERF, FLOOR,
     FILL, COPY, TOTAL, GATHER, SCATTER, PEAK,
     CONTRACT, SPREAD, DOTS, ADD_RUNS, SUM_RUNS, BLAS, TRIANGLE,
     FACTORISE, SWEEP, PULL_BACK_FACTOR, FOREIGN,
@@ -52,7 +53,7 @@ def _pair(code: int, a: float, b: float) -> float:
     if code <= DIV:
         return a + b if code == ADD else a - b if code == SUB else a * b if code == MUL else a / b
     if code == POW:
-        return a**b
+        return elementary.power(a, b)
     if code == MAX:
         return a if a > b else b if a <= b else np.nan
     if code <= EQUAL:
@@ -108,13 +109,9 @@ def _binary(code: int, out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
 
 @inlined
 def _by_library(code: int, x: float) -> float:
-    if code <= TANH:
-        return math.expm1(x) if code == EXPM1 else math.tanh(x)
     if code <= COS:
-        return math.sin(x) if code == SIN else math.cos(x)
-    if code <= ERFC:
-        return math.erf(x) if code == ERF else math.erfc(x)
-    return elementary.erfcx(x) if code == ERFCX else np.floor(x)
+        return math.tanh(x) if code == TANH else math.sin(x) if code == SIN else math.cos(x)
+    return math.erf(x) if code == ERF else np.floor(x)
 
 
 @_plain
@@ -146,6 +143,15 @@ def _unary(code: int, out: np.ndarray, x: np.ndarray) -> None:
     elif code == TRIGAMMA:
         for i in range(out.size):
             out[i] = elementary.trigamma(x[i])
+    elif code == EXPM1:
+        for i in range(out.size):
+            out[i] = elementary.expm1(x[i])
+    elif code == ERFC:
+        for i in range(out.size):
+            out[i] = elementary.erfc(x[i])
+    elif code == ERFCX:
+        for i in range(out.size):
+            out[i] = elementary.erfcx(x[i])
     elif code == SQRT:
         for i in range(out.size):
             out[i] = np.sqrt(x[i])

@@ -56,6 +56,11 @@ def test_it_factors_and_inverts(name):
     np.testing.assert_allclose(factor.times_transposed(identity), root, atol=1e-10)
     np.testing.assert_allclose(factor.solve(root.T), identity, atol=1e-10)
     np.testing.assert_allclose(factor.solve_transposed(root), identity, atol=1e-10)
+    x = np.random.default_rng(0).normal(size=len(dense))  # one vector has a sweep of its own
+    np.testing.assert_allclose(factor.times(x), root @ x, atol=1e-10)
+    np.testing.assert_allclose(factor.times_transposed(x), x @ root, atol=1e-10)
+    np.testing.assert_allclose(factor.solve(root @ x), x, atol=1e-10)
+    np.testing.assert_allclose(factor.solve_transposed(x @ root), x, atol=1e-10)
     assert 2 * factor.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
     expected = np.linalg.inv(dense)[lower.row, lower.col]
     np.testing.assert_allclose(selected_inverse(factor)[places], expected, atol=1e-10)

@@ -80,6 +80,15 @@ def test_a_function_is_accurate_to_its_extremes(name):
     np.testing.assert_allclose(found, UNARY[name](values), rtol=1e-12, atol=atol)
 
 
+@np.errstate(all="ignore")
+def test_a_power_is_accurate_to_its_extremes():
+    bases = [0, 1e-300, 0.3, 1, 2, 1e20, np.inf, -0.3, -1, -2, np.nan]
+    a, b = np.meshgrid(bases, [0, 0.7, 1, 4, 7, 900, np.inf, -0.7, -2, -3, -np.inf, np.nan])
+    x = leaf(2 * a.size, Level.FIELD)
+    found = evaluate(binary("pow", x[: a.size], x[a.size :]), x, np.r_[a.ravel(), b.ravel()])
+    np.testing.assert_allclose(found, (a**b).ravel(), rtol=1e-12, atol=1e-300)
+
+
 def banded(x, n, reach):
     """A positive definite matrix whose entries are among `x`, and one triangle of it."""
     rows, columns = np.nonzero(np.tri(n) - np.tri(n, k=-reach) + np.eye(n)[-1:].T)

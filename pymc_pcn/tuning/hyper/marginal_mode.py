@@ -26,6 +26,7 @@ QUIET_SECONDS = 10
 MAX_STEPS = 20
 STEPS_PER_FIT = 2  # of θ under one approximation of the likelihood, which costs far more than they
 N_PAIRS = 2  # of opposite draws
+SMALL_GAIN = 0.3  # in log-density, for each hyperparameter: a typical draw is 0.5 below the mode
 SETBACK = 10.0  # in log-density, after which the search goes back to its best point and ends
 # The scale of other hyperparameters would go to zero, down a funnel that has no mode. So it is tied
 # to its start, by a Gaussian of this deviation.
@@ -72,13 +73,14 @@ def find_marginal_mode(
             if found is None:
                 break
             hyper, covariance, gain = found
+            is_near = gain < SMALL_GAIN * hyper.size
             if time.monotonic() - shown > QUIET_SECONDS:  # the progress bar stands still meanwhile
                 _log.info(
                     "Finding the hyperparameters' mode: step %d of at most %d", count, MAX_STEPS
                 )
                 shown = time.monotonic()
             posterior.context = posterior.condition(hyper, posterior.context)
-            if gain < 0.3 or count % STEPS_PER_FIT == 0:
+            if is_near or count % STEPS_PER_FIT == 0:
                 refit()
                 # The objective may only be falling into a neck, where draws would show a poor fit.
                 energy = _energy(fit, posterior, posterior.context.hyper, N_PAIRS)
@@ -88,7 +90,7 @@ def find_marginal_mode(
                     break
                 if energy < best[0]:
                     best = energy, posterior.context, fit.quadratic, covariance
-            if gain < 0.3:
+            if is_near:
                 break
     return covariance
 

@@ -1,0 +1,100 @@
+"""Eight values in the processor's vector registers, for Numba.
+
+The compiler vectorises a loop only well if it is long, and a sparse factor's are short.
+No access is checked.
+"""
+
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+from pymc_pcn.numerics.compiling import NO_REFERENCE_COUNTS, compile_cached
+
+# For a function of short loops, which starts with `leave_loops_plain()`, and for its parts.
+tight = partial(compile_cached, fastmath={"contract"}, **NO_REFERENCE_COUNTS)
+part = numba.njit(inline="always")
+index = np.uint64  # which cannot count from the end, and so needs no check
+
+LANES = 8
+_VALUES, _INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+
+
+class _Lanes(types.Type):
+    pass
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VALUES)
+
+
+_TYPE = _Lanes("Lanes")
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VALUES.as_pointer())
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    first = builder.insert_element(blank, value, _INDEX(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(_INDEX, LANES)(None))
+
+
+@intrinsic
+def load(typing_context: Any, x: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _TYPE(x, numba.int64), generate
+
+
+@intrinsic
+def store(typing_context: Any, x: Any, at: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return numba.void(x, numba.int64, _TYPE), generate
+
+
+@intrinsic
+def repeat(typing_context: Any, value: Any) -> Any:
+    return _TYPE(numba.float64), lambda _, builder, __, given: _repeated(builder, given[0])
+
+
+@intrinsic
+def plus_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        product = builder.fmul(given[1], given[2], flags=["contract"])
+        return builder.fadd(given[0], product, flags=["contract"])
+
+    return _TYPE(_TYPE, _TYPE, _TYPE), generate
+
+
+@intrinsic
+def summed(typing_context: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _VALUES])
+        name = f"llvm.vector.reduce.fadd.v{LANES}f64"
+        add = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(add, [ir.DoubleType()(-0.0), given[0]], fastmath=["reassoc"])
+
+    return numba.float64(_TYPE), generate
+
+
+@intrinsic
+def leave_loops_plain(typing_context: Any) -> Any:
+    """In the calling function. Setting up a vectorised loop costs more than a short one does."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+
+    return numba.void(), generate
