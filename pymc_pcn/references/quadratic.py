@@ -107,11 +107,11 @@ class Quadratic:
         if moves is not None:
             centre, probe = centre + moves[0], replace(then, shift=then.shift * np.exp(moves[1]))
         now = measure(centre, probe)
-        if self.coupling and now.entries is not None:
+        if self.coupling and not (now.entries is None or self.entries is None):
             # What tuning's draws add to the slope must not move a wider value any farther.
             shares = np.minimum(then.shift / now.shift, 1) ** 2
             slope = now.gradient + shares * (self.gradient - then.gradient)
-            entries = now.entries
+            entries = now.entries + (self.entries - then.entries)
             if not np.isfinite(entries.sum() + slope.sum()):
                 return self
             return replace(self, centre=centre, gradient=slope).with_entries(self.coupling, entries)

@@ -144,6 +144,7 @@ class TapedQuadratic:
         shift = self._input(lambda q: q.probe.shift) * self._stretch
         before = self._input(lambda q: q.probe.gradient)
         mean, entries = self._measured(like.coupling, self._centre, shift)
+        entries = entries + self._input(lambda q: q.entries - q.probe.entries)
         clipped = scatter(entries.size, [(binary("max", entries[:size], 0), own)])
         slope = mean + (self._slope - before) / binary("max", self._stretch * self._stretch, 1)
         entries = where(is_first, entries, binary("keep", IS_TRIED, clipped))

@@ -154,8 +154,11 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
         sds = np.abs(probe.shift)
         probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=quadratic.coupling)
         probe = posterior.measure(centre, probe, context)
-        quadratic = replace(quadratic, factorisation=kind, probe=probe)
-        return leaning(posterior.follow(quadratic, context), window, noise)
+        # A probe moves one predictor at a time, so only draws show how a product curves on average.
+        entries = quadratic.entries if quadratic.is_coupled else probe.entries
+        assert entries is not None and quadratic.coupling is not None
+        quadratic = quadratic.with_entries(quadratic.coupling, entries)
+        return leaning(replace(quadratic, factorisation=kind, probe=probe), window, noise)
     probe = posterior.measure(centre, probe, context)
     if has_outputs and np.isclose(posterior.measure(centre, probe, other).rise, probe.rise):
         return quadratic  # only the solvers read them
