@@ -79,7 +79,7 @@ def plus_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def summed(typing_context: Any, values: Any) -> Any:
+def _summed(typing_context: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _VALUES])
         name = f"llvm.vector.reduce.fadd.v{LANES}f64"
@@ -98,3 +98,24 @@ def leave_loops_plain(typing_context: Any) -> Any:
         builder.function.attributes.add("noinline")
 
     return numba.void(), generate
+
+
+@part
+def dot(x: np.ndarray, i: int, y: np.ndarray, j: int, count: int) -> float:
+    """Of `count` values, from ``x[i]`` and ``y[j]`` on."""
+    totals, rest = repeat(0.0), 0.0
+    for k in range(count // LANES):
+        totals = plus_product(totals, load(x, i + k * LANES), load(y, j + k * LANES))
+    for k in range(count & -LANES, count):
+        rest += x[index(i + k)] * y[index(j + k)]
+    return _summed(totals) + rest
+
+
+@part
+def add(out: np.ndarray, i: int, factor: float, x: np.ndarray, j: int, count: int) -> None:
+    """`factor` times `count` values from ``x[j]`` on, to those from ``out[i]`` on."""
+    for k in range(count // LANES):
+        at = k * LANES
+        store(out, i + at, plus_product(load(out, i + at), repeat(factor), load(x, j + at)))
+    for k in range(count & -LANES, count):
+        out[index(i + k)] += factor * x[index(j + k)]

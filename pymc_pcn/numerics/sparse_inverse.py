@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pymc_pcn.numerics.compiling import compile_cached, vectorised
+from pymc_pcn.numerics.compiling import compile_cached
+from pymc_pcn.numerics.lanes import dot, index, leave_loops_plain, tight
 from pymc_pcn.numerics.sparse_factor import Factor
-from pymc_pcn.numerics.vectors import add_to, dot
+from pymc_pcn.numerics.vectors import add_to
 
 SMALL = 400  # operations, below which a loop beats a call of BLAS
 
@@ -36,7 +37,7 @@ def pull_back_factor(pattern: tuple, entries: np.ndarray, gradient: np.ndarray) 
         below = rows[row_starts[node] + width : row_starts[node + 1]]
         _collect(firsts, row_starts, starts, rows, owners, gradient, below, room)
         if width == 1:
-            _pull_back_column(entries[start:end], gradient[start:end], room)
+            _pull_back_column(entries, gradient, start, below.size, room)
             continue
         known = room[: below.size**2].reshape(below.size, below.size)
         inverse = _inverse_of_triangle(entries[start:middle].reshape(-1, width))
@@ -69,18 +70,21 @@ def _inverse_of_triangle(lower: np.ndarray) -> np.ndarray:
     return inverse
 
 
-@vectorised
-def _pull_back_column(column: np.ndarray, gradient: np.ndarray, known: np.ndarray) -> None:
+@tight
+def _pull_back_column(
+    entries: np.ndarray, gradient: np.ndarray, at: int, count: int, known: np.ndarray
+) -> None:
     """The same for a lone one, as an independent effect has, where blocks are all overhead."""
-    count, own = column.size - 1, gradient[0]
+    leave_loops_plain()
+    reciprocal, own = 1 / entries[at], gradient[at]
     for i in range(count):
-        pull = dot(column[1:], known[i * count :])
-        gradient[i + 1] = (gradient[i + 1] / 2 - pull) / column[0]
-        own -= 2 * gradient[i + 1] * column[i + 1]
-    gradient[0] = own / (2 * column[0])
+        pull, place = dot(entries, at + 1, known, i * count, count), index(at + 1 + i)
+        gradient[place] = (gradient[place] / 2 - pull) * reciprocal
+        own -= 2 * gradient[place] * entries[place]
+    gradient[at] = own / 2 * reciprocal
 
 
-@vectorised
+@tight
 def _collect(
     firsts: np.ndarray,
     row_starts: np.ndarray,
@@ -92,19 +96,23 @@ def _collect(
     known: np.ndarray,
 ) -> None:
     """The symmetric block of the rows and columns `below`, flat."""
-    j = 0
-    while j < below.size:
+    leave_loops_plain()
+    j, n = 0, below.size
+    while j < n:
         owner = owners[below[j]]
-        depth, last = firsts[owner + 1] - firsts[owner], j
-        cursor = row_starts[owner] + below[j] - firsts[owner]
-        while last < below.size and owners[below[last]] == owner:
+        first, top, end = firsts[owner], row_starts[owner], row_starts[owner + 1] - 1
+        depth, last, cursor = firsts[owner + 1] - first, j, top + below[j] - first
+        while last < n and below[index(last)] < first + depth:
             last += 1
-        for i in range(j, below.size):
-            while rows[cursor] != below[i]:
+        for i in range(j, n):
+            row = below[index(i)]
+            cursor = max(cursor, end - (rows[index(end)] - row))  # exact where the rest are a run
+            while rows[index(cursor)] != row:
                 cursor += 1
-            at = starts[owner] + (cursor - row_starts[owner]) * depth - firsts[owner]
+            at = starts[owner] + (cursor - top) * depth - first
             for k in range(j, min(last, i + 1)):
-                known[i * below.size + k] = known[k * below.size + i] = entries[at + below[k]]
+                value = entries[index(at + below[index(k)])]
+                known[index(i * n + k)] = known[index(k * n + i)] = value
         j = last
 
 

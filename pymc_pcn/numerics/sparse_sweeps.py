@@ -8,14 +8,14 @@ import numpy as np
 from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.numerics.lanes import (
     LANES,
+    add,
+    dot,
     index,
     leave_loops_plain,
     load,
-    part,
     plus_product,
     repeat,
     store,
-    summed,
     tight,
 )
 
@@ -78,30 +78,11 @@ def _sweep_one(
             at, own = start + i * width, index(rows[index(top + i)])
             scale = 1.0 if i >= width else 1 / entries[at + i] if is_solve else entries[at + i]
             if is_transposed:
-                total = _dot(entries, at, x, first, min(i, width))
+                total = dot(entries, at, x, first, min(i, width))
                 x[own] = (x[own] - total) * scale if is_solve else x[own] * scale + total
             else:
                 x[own], value = x[own] * scale, -x[own] * scale if is_solve else x[own]
-                _add(x, first, value, entries, at, min(i, width))
-
-
-@part
-def _dot(x: np.ndarray, i: int, y: np.ndarray, j: int, count: int) -> float:
-    totals, rest = repeat(0.0), 0.0
-    for k in range(count // LANES):
-        totals = plus_product(totals, load(x, i + k * LANES), load(y, j + k * LANES))
-    for k in range(count & -LANES, count):
-        rest += x[index(i + k)] * y[index(j + k)]
-    return summed(totals) + rest
-
-
-@part
-def _add(out: np.ndarray, i: int, factor: float, x: np.ndarray, j: int, count: int) -> None:
-    for k in range(count // LANES):
-        at = k * LANES
-        store(out, i + at, plus_product(load(out, i + at), repeat(factor), load(x, j + at)))
-    for k in range(count & -LANES, count):
-        out[index(i + k)] += factor * x[index(j + k)]
+                add(x, first, value, entries, at, min(i, width))
 
 
 @tight
