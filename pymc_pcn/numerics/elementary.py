@@ -148,7 +148,7 @@ def trigamma(x: float) -> float:
     return total
 
 
-def _tamed(t: np.ndarray) -> np.ndarray:
+def _tamed(t: Any) -> Any:
     """``(1 + 2x) erfcx(x)`` is all but a polynomial in t (Shepherd and Laframboise, 1981)."""
     x = _ERFC_MIDDLE * (1 + t) / (1 - t)
     return (1 + 2 * x) * special.erfcx(x)

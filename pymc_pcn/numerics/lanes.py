@@ -4,7 +4,7 @@ The compiler vectorises a loop only well if it is long, and a sparse factor's ar
 No access is checked.
 """
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -15,9 +15,7 @@ from numba.extending import intrinsic, models, register_model
 
 from pymc_pcn.numerics.compiling import NO_REFERENCE_COUNTS, compile_cached
 
-# For a function of short loops, which starts with `leave_loops_plain()`, and for its parts.
-tight = partial(compile_cached, fastmath={"contract"}, **NO_REFERENCE_COUNTS)
-part = numba.njit(inline="always")
+part = numba.njit(inline="always")  # of a `tight` function
 index = np.uint64  # which cannot count from the end, and so needs no check
 
 LANES = 8
@@ -87,6 +85,11 @@ def _summed(typing_context: Any, values: Any) -> Any:
         return builder.call(add, [ir.DoubleType()(-0.0), given[0]], fastmath=["reassoc"])
 
     return numba.float64(_TYPE), generate
+
+
+def tight(function: Callable[..., Any]) -> Any:
+    """Compile a function of short loops. It starts with `leave_loops_plain()`."""
+    return compile_cached(function, fastmath={"contract"}, **NO_REFERENCE_COUNTS)
 
 
 @intrinsic

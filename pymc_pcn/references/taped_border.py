@@ -26,9 +26,10 @@ from pymc_pcn.references.taped_measures import (
 )
 from pymc_pcn.tapes.algebra import Dense, Sparse, diagonal_of, dot
 from pymc_pcn.tapes.derivatives import gradient
-from pymc_pcn.tapes.jacobian import NARROW, Jacobian, Operator, Summand, pulled_back
+from pymc_pcn.tapes.jacobian import NARROW, Jacobian
 from pymc_pcn.tapes.program import ATTEMPT, FIT_ATTEMPT
 from pymc_pcn.tapes.roots import DenseRoot
+from pymc_pcn.tapes.summands import Operator, Summand, pulled_back
 from pymc_pcn.tapes.vector import (
     Level,
     Vector,
@@ -168,7 +169,7 @@ def _split(x: Summand) -> tuple[Summand, list]:
     ):
         count -= 1
     height = (x.stages[-1] if x.stages else x.first).shape[0]
-    outer = list(x.stages[count:]) or [Sparse.selection(np.arange(height), height)]
+    outer = list(x.stages[count:]) or [Sparse.identity(height)]
     return x._replace(stages=x.stages[:count]), outer
 
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_pcn.tapes.algebra import Dense, Sparse, dot, solve, times
-from pymc_pcn.tapes.jacobian import Jacobian, congruence
+from pymc_pcn.tapes.jacobian import Jacobian
 from pymc_pcn.tapes.program import ATTEMPT
 from pymc_pcn.tapes.roots import DenseRoot, root_of
+from pymc_pcn.tapes.summands import congruence
 from pymc_pcn.tapes.vector import (
     Level,
     Vector,

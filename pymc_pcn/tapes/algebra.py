@@ -88,6 +88,10 @@ class Sparse(NamedTuple):
         shape = index.size, n_columns
         return cls(constant(np.ones(index.size)), shape, np.arange(index.size), index)
 
+    @classmethod
+    def identity(cls, size: int) -> Sparse:
+        return cls.selection(np.arange(size), size)
+
     @property
     def T(self) -> Sparse:
         return Sparse(self.values, self.shape[::-1], self.columns, self.rows)

@@ -6,17 +6,17 @@ such as an effect's mean, becomes one more coordinate, with a constraint that ti
 """
 
 from collections.abc import Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_pcn.tapes.algebra import Dense, Matrix, Sparse
 from pymc_pcn.tapes.roots import Recursion, Root
+from pymc_pcn.tapes.summands import ONE, Operator, Summand, merged, pulled_back
 from pymc_pcn.tapes.vector import (
     Untapeable,
     Vector,
-    binary,
     constant,
     in_order,
     joined,
@@ -27,65 +27,6 @@ from pymc_pcn.tapes.vector import (
 
 NARROW = 16  # a sum of more values than this may become a coordinate
 MOST_DENSE = 2**24  # entries of a solve or a fast transform that has to be multiplied out
-ONE = constant(1.0)
-
-
-class Operator(NamedTuple):
-    """A linear map with no matrix: `act(rows, is_transposed)`."""
-
-    act: Any
-    shape: tuple[int, int]
-
-
-class Summand(NamedTuple):
-    """``factor * scale * stages[-1] @ … @ stages[0] @ x[columns]``."""
-
-    columns: np.ndarray
-    stages: tuple[Any, ...] = ()
-    scale: Vector = ONE
-    factor: float = 1.0
-    n_changes: int = 0  # of the coordinates, when it was made
-    origin: int = 0  # the first coefficient of its variable
-
-    @property
-    def first(self) -> Sparse:
-        return self.stages[0] if self.stages else _identity(self.columns.size)
-
-    def then(self, stage: Any) -> "Summand":
-        """Sparse stages are multiplied out where that neither fills in nor mixes levels."""
-        last = self.stages[-1] if self.stages else None
-        if isinstance(last, Sparse) and isinstance(stage, Sparse):
-            is_fixed = _is_fixed(last) and _is_fixed(stage)
-            if (stage.is_thin and last.is_thin) or (
-                is_fixed and stage.n_products(last) <= stage.rows.size + last.rows.size
-            ):
-                return self._replace(stages=(*self.stages[:-1], stage @ last))._trimmed()
-        return self._replace(stages=(*self.stages, stage))._trimmed()
-
-    def _trimmed(self) -> "Summand":
-        if len(self.stages) > 1 or not isinstance(first := self.stages[0], Sparse):
-            return self
-        used, columns = np.unique(first.columns, return_inverse=True)
-        first = first._replace(columns=columns, shape=(first.shape[0], used.size))
-        return self._replace(columns=self.columns[used], stages=(first,))
-
-    def pulled_back(self, rows: Dense) -> Dense:
-        """``rows`` times it, on its own columns."""
-        for stage in reversed(self.stages):
-            if isinstance(stage, Operator):
-                rows = Dense(stage.act(rows.by_rows(), True), (rows.shape[0], stage.shape[1]))
-            else:
-                rows = rows @ stage
-        return rows._replace(values=rows.values * (self.scale * self.factor))
-
-    def rows_reached(self) -> np.ndarray:
-        reached = np.ones(self.columns.size, bool)
-        for stage in self.stages:
-            if isinstance(stage, Sparse):
-                reached = np.bincount(stage.rows, reached[stage.columns], stage.shape[0]) > 0
-            else:
-                reached = np.ones(stage.shape[0], bool)
-        return reached
 
 
 class Change(NamedTuple):
@@ -118,7 +59,7 @@ class Jacobian:
                 for summand in found.get(x, ())
             ]
             if summands := [x for part in parts for x in part if x.columns.size]:
-                found[y] = _merged([self._current(x) for x in summands])
+                found[y] = merged([self._current(x) for x in summands])
         self.summands = [self._current(x) for x in found.get(field, ())]
 
     def _through(self, y: Vector, place: int, x: Summand) -> list[Summand]:
@@ -135,6 +76,9 @@ class Jacobian:
             return [self._solved(y, self._current(x))]
         if y.op == "foreign" and (act := getattr(y.detail[0], "act", None)):
             return [self._by_operator(x, Operator(act, (y.size, y.args[0].size)))]
+        if y.op == "matmul" and not self._is_sparse and y.detail[2 * place] > 1:
+            shape = y.size, y.args[place].size
+            return [x.then(Operator(partial(_through_product, y, place), shape))]
         matrix = _matrix_of(y, place)
         if self._is_sparse and isinstance(matrix, Sparse):
             return self._by_sums(x, matrix.part(x.rows_reached()[matrix.columns]))
@@ -211,10 +155,10 @@ class Jacobian:
             if root.matrix is None:
                 found.append((Summand(columns, n_changes=count), root.precision))
             elif (own := columns[is_white[columns]]).size:
-                found.append((Summand(own), _identity(own.size)))
+                found.append((Summand(own), Sparse.identity(own.size)))
             is_white[columns] = False
         if is_white.any():
-            found.append((Summand(np.flatnonzero(is_white)), _identity(int(is_white.sum()))))
+            found.append((Summand(np.flatnonzero(is_white)), Sparse.identity(int(is_white.sum()))))
         return [(self._current(x), precision) for x, precision in found]
 
     def constraints(self) -> Dense:
@@ -263,21 +207,6 @@ class Jacobian:
         return sum(logs, constant(0.0))
 
 
-def pulled_back(rows: Dense, summands: Sequence[Summand], size: int) -> Dense:
-    """``rows`` times the sum, which has `size` columns."""
-    starts = np.arange(rows.shape[0])[:, None] * size
-    parts = [(x.pulled_back(rows).by_rows(), starts + x.columns) for x in summands]
-    return Dense(scatter(starts.size * size, parts), (starts.size, size))
-
-
-def _identity(size: int) -> Sparse:
-    return Sparse.selection(np.arange(size), size)
-
-
-def _is_fixed(stage: Any) -> bool:
-    return isinstance(stage, Sparse) and stage.values.data is not None
-
-
 def _with(x: Vector, places: np.ndarray, values: Vector) -> Vector:
     others = np.setdiff1d(np.arange(x.size), places)
     runs = np.split(others, np.flatnonzero(np.diff(others) > 1) + 1)
@@ -299,22 +228,17 @@ def _restricted(root: Root, rows: np.ndarray) -> Root | None:
     return Recursion(Sparse(lags.values, (rows.size,) * 2, places[lags.rows], places[lags.columns]))
 
 
-def _merged(summands: list[Summand]) -> list[Summand]:
-    """A variable is one operator, however many sums and gathers its constraints take."""
-    groups: dict[Any, list[Summand]] = {}
-    for index, x in enumerate(summands):
-        is_simple = len(x.stages) < 2 and _is_fixed(x.first)
-        groups.setdefault((x.origin, x.scale) if is_simple else index, []).append(x)
-    found = []
-    for first, *others in groups.values():
-        if others:
-            columns, own = np.unique(np.concatenate([x.columns for x in (first, *others)])), 0
-            for x in (first, *others):
-                widened = Sparse.selection(columns.searchsorted(x.columns), columns.size)
-                own = own + x.factor * x.first.as_scipy() @ widened.as_scipy()
-            first = first._replace(columns=columns, stages=(), factor=1.0).then(Sparse.of(own))
-        found.append(first)
-    return found
+def _through_product(y: Vector, place: int, rows: Vector, is_transposed: bool) -> Vector:
+    """`rows` times the Jacobian of a product of matrices, in one product for all of them."""
+    assert is_transposed
+    m, k, n, *flags = y.detail
+    a, b = Dense(y.args[0], (m, k), flags[0]), Dense(y.args[1], (k, n), flags[1])
+    count = rows.size // y.size
+    if place:
+        rows = rows[np.arange(rows.size).reshape(count, m, n).swapaxes(1, 2)]
+    pulled = Dense(rows, (count * n, m)) @ a if place else Dense(rows, (count * m, n)) @ b.T
+    places = pulled.places.reshape(count, -1, k)
+    return pulled.values[places.swapaxes(1, 2) if bool(place) != flags[place] else places]
 
 
 def _matrix_of(y: Vector, place: int) -> Matrix:
@@ -343,37 +267,3 @@ def _matrix_of(y: Vector, place: int) -> Matrix:
     places = np.arange(m * n).reshape(m, 1, n)
     rows, j, k = (x.ravel() for x in np.broadcast_arrays(places, a.places[..., None], b.places))
     return Sparse(other[j], shape, rows, k) if place else Sparse(other[k], shape, rows, j)
-
-
-def congruence(
-    summands: Sequence[Summand], middle: Sparse, size: int, weight: Vector = ONE
-) -> list[Sparse]:
-    """Parts that add up to one triangle of `weight` Sᵀ `middle` S, for the sum S of `summands`."""
-    found = []
-    for count, second in enumerate(summands):
-        for first in summands[: count + 1]:
-            if (block := _block(first, middle, second)) is not None:
-                rows, columns = first.columns[block.rows], second.columns[block.columns]
-                counts = 1.0 + (rows == columns) * (first is not second)
-                scale = weight * (first.scale * second.scale * (first.factor * second.factor))
-                values = binary("gated", scale, block.values * counts)
-                found.append(Sparse(values, (size,) * 2, rows, columns))
-    return found
-
-
-def _block(first: Summand, middle: Any, second: Summand) -> Sparse | None:
-    """From the middle outward, so that what θ does not change is multiplied only once."""
-    left, right, is_halved = list(first.stages), list(second.stages), first is not second
-
-    def rank(stages: list) -> tuple:
-        return (stages[-1].values.level, isinstance(stages[-1], Dense)) if stages else (np.inf,)
-
-    while True:
-        is_thin = all(isinstance(x, Sparse) and x.is_thin for x in (*left, *right))
-        if is_thin and (is_halved or len(left) == len(right)):
-            middle, is_halved = middle.as_sparse(not is_halved), True
-        if isinstance(middle, Sparse) and not middle.rows.size:
-            return None
-        if not (left or right):
-            return middle
-        middle = left.pop().T @ middle if rank(left) < rank(right) else middle @ right.pop()

@@ -194,6 +194,8 @@ def test_tuning_takes_paths_where_they_make_more_progress_for_their_cost():
 
     assert chosen(0.5, 0.8)[0] is None and chosen(0.95, 0.8, is_final=False)[0] is None
     assert chosen(0.3, 0.8, is_final=False)[0].share < 0.5  # near enough to be tried again
+    few, costs = chosen(0.3, 0.8)[0], Costs(1e7, 1e7)  # and to be kept for the tails
+    assert costs.substep < costs.mean(few) <= 1.15 * costs.substep
     path, speedup = chosen(0.01, 0.5)
     assert path.share > 0.5 and speedup > 5
     assert chosen(0.01, 0.01)[0] is None

@@ -110,9 +110,10 @@ class LowRankLearner(Learner):
         candidate = candidate.widened(misfit, current.n_informed)
 
         def is_plausible(quadratic: Quadratic) -> bool:
+            if fit.cheap:  # its paths follow a curved posterior, whose mean need not lie on it
+                return True
             mean = posterior.field_map(reference_of(quadratic, posterior.field_map).mean)
-            # Paths on an emulator follow a curved posterior, whose mean need not lie on it.
-            return bool(fit.cheap or posterior.potential(mean) <= potentials.max() + 3)
+            return bool(posterior.potential(mean) <= potentials.max() + 3)
 
         if is_plausible(candidate):
             probed = _with_probe(candidate, window)
