@@ -24,7 +24,8 @@ def pointwise(found) -> np.ndarray:
 def refits(data: str) -> Result:
     given = json.loads((Path(data) / "scotland_lip.json").read_text())
     y, expected, rng = np.array(given["y"]), np.array(given["E"]), np.random.default_rng(0)
-    W, x = pcn.adjacency(Path(data) / "scotland.graph"), np.divide(given["x"], 10)
+    edges = np.c_[np.repeat(np.arange(56), given["num"]), np.subtract(given["adj"], 1)]
+    W, x = pcn.adjacency(edges), np.divide(given["x"], 10)
 
     def fit(kept: np.ndarray) -> tuple:
         with pm.Model() as model:

@@ -122,12 +122,12 @@ def _moves(sample_stats: xr.Dataset) -> Iterator[str]:
     stats = (extract.optional_stat(sample_stats, name) for name in ("n_hyper", "path_share"))
     for sizes, shares in zip(*stats, strict=True):
         on_paths, count = int((shares[:, 0] > 0.5).sum()), int(sizes.max())
-        way = "independent draws and a walk, with the field carried along"
+        way = "jumps, which carry the block with them"
         if on_paths:
             others = f", in {on_paths} of {len(shares)} chains, and else by {way}"
-            way = "Hamiltonian paths together with the field" + others * (on_paths < len(shares))
+            way = "joint paths, which follow the gradient together with the block" + others * (on_paths < len(shares))
         moved = f"{count} hyperparameter{'s' * (count > 1)}"
-        yield f"The field moved as one block, and {moved} by {way}."
+        yield f"The latent variables moved as one block, and {moved} by {way}."
 
 
 def _not_stored(idata: Any, posterior: xr.Dataset) -> Iterator[str]:

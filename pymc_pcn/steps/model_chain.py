@@ -161,10 +161,10 @@ class ModelChain:
         if not (is_tuning or self.is_frozen):
             self.engine.end_tuning(rng)
             tuned = self.engine.state.tuned
-            if limits := self.engine.plan.substeps_range:
-                message = "%s: %s for each draw (at most %d), beta = %.3g"
+            if self.engine.plan.substeps_range:
+                message = "%s: %s for each draw, and a step size of beta = %.3g"
                 count = f"{tuned.substeps} substep" + "s" * (tuned.substeps > 1)
-                _log.info(message, self.name, count, limits[1], tuned.step_size.beta)
+                _log.info(message, self.name, count, tuned.step_size.beta)
         self.queue = self._advance(is_tuning, rng)
         self.is_frozen |= not is_tuning
 
