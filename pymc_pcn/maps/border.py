@@ -18,7 +18,7 @@ def border_of(terms: Sequence[Term], n_modes: int, size: int) -> np.ndarray:
         design = design_of(own, n_modes, size, {})
         is_dense[start:stop] |= design is None or len(design.entries[0]) > NARROW
     # Terms that were stacked span several variables, and no term may straddle the parts.
-    while mixed := [key for key in variables if 0 < is_dense[slice(*key)].mean() < 1]:
+    while mixed := [key for key in variables if np.diff(is_dense[slice(*key)]).any()]:
         is_dense[slice(*mixed[0])] = True
     return is_dense
 

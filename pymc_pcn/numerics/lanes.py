@@ -77,6 +77,23 @@ def plus_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def eliminate(typing_context: Any, values: Any, matrix: Any) -> Any:
+    """For each j in turn, add value j times row j of a strictly upper triangular matrix."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        values, data = given[0], context.make_array(matrix)(context, builder, given[1]).data
+        rows = builder.bitcast(data, _VALUES.as_pointer())
+        for j in range(LANES - 1):
+            own = _repeated(builder, builder.extract_element(values, _INDEX(j)))
+            row = builder.load(builder.gep(rows, [_INDEX(j)]), align=8)
+            product = builder.fmul(own, row, flags=["contract"])
+            values = builder.fadd(values, product, flags=["contract"])
+        return values
+
+    return _TYPE(_TYPE, matrix), generate
+
+
+@intrinsic
 def _summed(typing_context: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _VALUES])

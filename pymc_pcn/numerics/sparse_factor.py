@@ -9,6 +9,7 @@ import numpy as np
 from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.numerics.lanes import (
     LANES,
+    eliminate,
     index,
     leave_loops_plain,
     load,
@@ -182,7 +183,10 @@ def _tile(
 def _factor_panel(
     entries: np.ndarray, at: int, stride: int, m: int, k: int, room: np.ndarray
 ) -> None:
-    """Of m rows and k columns. A full panel's lower rows are multiplied by its top's inverse."""
+    """Of m rows and k columns. A full panel's lower rows are solved for in registers.
+
+    A product with the top's inverse would lose as many digits as the top is ill-conditioned.
+    """
     last = k if k == LANES else m
     for j in range(k):
         pivot = entries[index(at + j * stride + j)] = np.sqrt(entries[index(at + j * stride + j)])
@@ -196,14 +200,10 @@ def _factor_panel(
         return
     for j in range(LANES):
         store(room, j * LANES, repeat(0.0))
-        reciprocal = room[j * LANES + j] = 1 / entries[index(at + j * stride + j)]
-        for p in range(j):
-            total = 0.0
-            for q in range(p, j):
-                total += entries[index(at + j * stride + q)] * room[p * LANES + q]
-            room[p * LANES + j] = -total * reciprocal
-    for i in range(LANES, m, TILE):
-        products = _tile(entries, at + i * stride, stride, m - i, room, LANES)
-        for r in range(TILE):
-            if i + r < m:
-                store(entries, at + (i + r) * stride, products[r])
+        reciprocal = room[LANES * LANES + j] = 1 / entries[index(at + j * stride + j)]
+        for p in range(j + 1, LANES):
+            room[j * LANES + p] = -reciprocal * entries[index(at + p * stride + j)]
+    reciprocals = load(room, LANES * LANES)
+    for i in range(LANES, m):
+        values = eliminate(load(entries, at + i * stride), room)
+        store(entries, at + i * stride, plus_product(repeat(-0.0), values, reciprocals))

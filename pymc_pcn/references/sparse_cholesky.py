@@ -38,9 +38,9 @@ class SparseCholesky(ReferenceMeasure):
         entries = layout.prior(design)
         prior = entries[diagonal]
         layout.add_curvature(entries, design, weights)
-        self.narrowing = np.sqrt(prior / entries[diagonal])
-        self._layout = layout
+        variances, self._layout = prior / entries[diagonal], layout
         self.design, self._factor = design, Factor(layout.pattern, entries)
+        self.narrowing = np.sqrt(variances)
         self._axes, self._stretches = _correction(design, pairs, weights, self._factor)
         self.log_determinant = float(np.log(self._stretches).sum()) - self._factor.log_determinant
         for _, scale, inverse in design.spans:

@@ -66,6 +66,17 @@ def test_it_factors_and_inverts(name):
     np.testing.assert_allclose(selected_inverse(factor)[places], expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("size", [10, 40])
+def test_an_ill_conditioned_matrix_is_factored_to_rounding(size):
+    for seed in range(20):
+        sharp = 1e6 * np.random.default_rng(seed).normal(size=(5, size))
+        dense = sharp.T @ sharp + np.eye(size)
+        root = factor_of(sparse.csr_array(dense))[0].times(np.eye(size)).T
+        # Cholesky's classical bound on the backward error, and as much again for the product.
+        bound = (size + 1) * np.finfo(float).eps * np.abs(root.T) @ np.abs(root)
+        assert (np.abs(root.T @ root - dense) <= bound).all()
+
+
 def test_a_shuffled_band_has_no_fill():
     names = np.random.default_rng(0).permutation(5000)
     shuffled = sparse.csr_array(path(5000))[names][:, names]
