@@ -124,10 +124,9 @@ def _moves(sample_stats: xr.Dataset) -> Iterator[str]:
         on_paths, count = int((shares[:, 0] > 0.5).sum()), int(sizes.max())
         way = "jumps, which carry the block with them"
         if on_paths:
-            others = f", in {on_paths} of {len(shares)} chains, and else by {way}"
-            way = "joint paths, which follow the gradient together with the block" + others * (
-                on_paths < len(shares)
-            )
+            mixed = f", in {on_paths} of {len(shares)} chains, and else by {way}"
+            way = "joint paths, which follow the gradient together with the block"
+            way += mixed if on_paths < len(shares) else ""
         moved = f"{count} hyperparameter{'s' * (count > 1)}"
         yield f"The latent variables moved as one block, and {moved} by {way}."
 

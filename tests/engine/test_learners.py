@@ -14,7 +14,7 @@ LEARNERS = pytest.mark.parametrize("learner", [Learner, *plain.implementations(L
 
 
 @LEARNERS
-@pytest.mark.parametrize("has_scale", [False, True])
+@pytest.mark.parametrize("has_scale", [False, pytest.param(True, marks=pytest.mark.costly)])
 def test_the_chain_is_exact(learner, has_scale):
     draws = plain.sample(plain.new_chain("crank_nicolson", has_scale, learner=learner))
     assert_moments(draws, *plain.truth(has_scale), least_ess=100)

@@ -200,13 +200,18 @@ def every_setting():
     return found
 
 
+def is_costly(name):
+    """The quick suite has each plain reference in Python, and the coupled ones on tapes."""
+    return "leaning" in name or ("taped" in name) != ("coupled" in name)
+
+
 SETTINGS = every_setting()
 CASES = [
     pytest.param(
         module,
         parameters,
         id=f"{module.__name__.rpartition('.')[2]}-{name}",
-        marks=[pytest.mark.costly] * ("taped" in name and "coupled" not in name),
+        marks=[pytest.mark.costly] * is_costly(name),
     )
     for module in sweep.every_move()
     for name, parameters in SETTINGS.items()

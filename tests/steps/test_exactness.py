@@ -52,6 +52,7 @@ def test_compiled_route(name, case):
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.costly
 def test_python_route(name):
     def make_step():
         step = SAMPLERS[name](**cut_short(name))
