@@ -22,8 +22,8 @@ TITLES = {
 MARKERS = {">": "^", "<": "v"}
 BOUNDS = {">": "A lower bound: nutpie fell short", "<": "An upper bound: we fell short"}
 ESTIMATES = (
-    "≈ marks [estimates](docs/scoreboard.md#estimates) from runs of 1,000 draws, in most of which\n"
-    "nutpie's ESS was still under 400."
+    "≈ marks [estimates](docs/scoreboard.md#estimates) on some of the models, from runs of 1,000\n"
+    "draws with an earlier version."
 )
 
 
