@@ -1,7 +1,7 @@
-"""Where the field's mean and deviations go as Φ's own parameters move.
+"""Where the field's mean and deviations go as θ moves.
 
 A quadratic about one point holds only near it. But a cutpoint or a baseline rate may carry the
-field with it over many deviations, and a shape may change every spread.
+field with it over many deviations, and a shape or a scale may change every spread.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from pymc_pcn.tapes.vector import Vector, clip, joined
 class Lean:
     """A sum over axes t of parabolas for ``|t| < 1``, each continued by its tangents.
 
-    The axes are linear in the values of θ at `places`, with each scale taken as its plain log.
+    The axes are linear in the values of θ at `places`, with `scales` taken as their plain logs.
     """
 
     scales: Scales

@@ -12,6 +12,9 @@ from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.lean import Lean
 
 MOST_REWEIGHTING = 1e4
+# Of a value's precision, by a negative curvature of its own. A probe has only two points, and could
+# find that a Student-t's tail all but cancels the data.
+MOST_CANCELLED = 0.5
 
 
 @dataclass(eq=False)
@@ -30,6 +33,7 @@ class Probe:
         """Measured again, where Φ has this `gradient`."""
         assert self.coupling is not None
         mean, entries = self.coupling.measure(gradient, centre, self.shift)
+        entries[: centre.size] = np.maximum(entries[: centre.size], -MOST_CANCELLED / self.shift**2)
         return replace(self, gradient=mean, entries=entries)
 
 
@@ -50,7 +54,7 @@ class Quadratic:
     root: np.ndarray
     threshold: float
     factorisation: str = "eigen"
-    probe: Probe | None = None  # if Φ has parameters of its own that move
+    probe: Probe | None = None  # if it follows θ
     weight: float = 1.0
     coupling: Coupling | None = None
     entries: np.ndarray | None = None

@@ -22,6 +22,10 @@ class Scales:
     places: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # in θ
     knees: np.ndarray = field(default_factory=lambda: np.empty(0))
 
+    def among(self, places: np.ndarray) -> "Scales":
+        is_kept = np.isin(self.places, places)
+        return Scales(self.places[is_kept], self.knees[is_kept])
+
     def _depths(self, hyper: np.ndarray) -> np.ndarray:
         return np.maximum(self.knees - hyper[self.places], 0)
 

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.lean import Lean
-from pymc_pcn.references.quadratic import MOST_REWEIGHTING, Quadratic
+from pymc_pcn.references.quadratic import MOST_CANCELLED, MOST_REWEIGHTING, Quadratic
 from pymc_pcn.references.taped_border import Border
 from pymc_pcn.references.taped_measures import (
     IS_TRIED,
@@ -52,7 +52,10 @@ def rank_of(quadratic: Quadratic) -> int:
 def form_of(quadratic: Quadratic, n_modes: int) -> Hashable:
     """Quadratics of one form share a tape."""
     probe = quadratic.probe
-    following = probe and (probe.entries is not None, quadratic.lean is None)
+    following = probe and (
+        probe.entries is not None,
+        quadratic.lean and tuple(quadratic.lean.places),
+    )
     if not is_sparse(quadratic, n_modes):
         return rank_of(quadratic), following
     pairs = quadratic.coupling.pairs.tobytes() if quadratic.coupling else None
@@ -151,7 +154,7 @@ class TapedQuadratic:
         return [Curvature(constant(1.0), symmetric(entries))], slope
 
     def _measured(self, coupling: Coupling, centre: Vector, shift: Vector) -> tuple[Vector, Vector]:
-        """As `Coupling.measure`."""
+        """As `Probe.by_entries`."""
         (rows, columns), mean = coupling.pairs, zeros(1)
         rises: list[Vector] = []
         for mask in coupling.masks:
@@ -160,7 +163,9 @@ class TapedQuadratic:
         mean = mean * 0.5 - self._gradient(centre) * (len(rises) - 1)
         rows, columns = (np.r_[: centre.size, own] for own in (rows, columns))
         places = coupling.colours[columns] * centre.size + rows
-        return mean, joined(rises)[places] * (0.5 / shift)[columns]
+        entries = joined(rises)[places] * (0.5 / shift)[columns]
+        own = binary("max", entries[: centre.size], -MOST_CANCELLED / (shift * shift))
+        return mean, joined([own, entries[centre.size :]]) if coupling.pairs.size else own
 
 
 def _padded_root(quadratic: Quadratic) -> np.ndarray:

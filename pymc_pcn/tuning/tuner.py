@@ -23,6 +23,7 @@ from pymc_pcn.tuning.field.windowed import WindowedLearner, restated_in_field
 from pymc_pcn.tuning.hyper.marginal_mode import find_marginal_mode
 from pymc_pcn.tuning.hyper.path_learner import WON_SHARE, PathLearner
 from pymc_pcn.tuning.hyper.proposal_learner import HyperLearner, gaussian_proposal
+from pymc_pcn.tuning.hyper.strain import strained_places
 from pymc_pcn.tuning.learner import Learner, Plan, Window
 from pymc_pcn.tuning.loose import Spread
 from pymc_pcn.tuning.mixing import Mixing, cheapest_substeps, choose_substeps
@@ -165,7 +166,8 @@ class Tuner:
 
     def end_window(self, tuned: Calibration, window: Window) -> np.ndarray | None:
         """Refit everything. Returns coefficients near which the chain should restart, if any."""
-        plan, fit, restart, window.n_draws = window.plan, tuned.fit, None, self.n_draws
+        posterior, plan, fit, restart = window.posterior, window.plan, tuned.fit, None
+        window.n_draws = self.n_draws
         window.hyper_root = tuned.hyper.factor if tuned.hyper else None
         # A path loses energy in the directions that get no kicks, however small its steps are.
         if plan.uses_path and self.n_draws >= 50 and tuned.step_size.beta < SHORT_STEP_BETA:
@@ -173,9 +175,12 @@ class Tuner:
         self._judge_contest(tuned, plan)
         self._judge_spread(tuned)
         if not self._hold_trial(tuned, window):
-            self._tune_to_mixing(tuned, window.posterior, plan, is_final=False)
+            self._tune_to_mixing(tuned, posterior, plan, is_final=False)
             with survived("a new reference"):
-                self._centre_hyper(tuned, window)
+                if (centre := self._survey_hyper(tuned, window)) is not None:
+                    # A quadratic that follows θ is best near the θ of its fit.
+                    with suppress(Infeasible):
+                        posterior.context = posterior.condition(centre, posterior.context)
                 restart = self._active.refit(window)
         if restart is not None and tuned.hyper is not None and window.may_restart:
             restart = self._search_hyper(tuned, window, restart)
@@ -184,10 +189,10 @@ class Tuner:
         elif self._active.refits:
             tuned.step_size.reopen()
         if tuned.hyper is not None:
-            self._refit_hyper(tuned, plan, is_final=not window.may_restart)
+            self._refit_hyper(tuned, window, is_final=not window.may_restart)
             if fit.reference is not None:
                 with survived("a reference that follows the hyperparameters"):
-                    fit.quadratic = restated_in_field(fit.reference, window.posterior.field_map)
+                    fit.quadratic = restated_in_field(fit.reference, posterior.field_map)
         self.mixing, self.is_window_over = Mixing(), False
         return restart
 
@@ -205,26 +210,29 @@ class Tuner:
         if is_enough and not self._judge_trial(tuned):
             self._tune_to_mixing(tuned, posterior, plan, is_final=True)
         if is_enough:
-            self._refit_hyper(tuned, plan, is_final=True)
+            with survived("a look at the hyperparameters' tails"):
+                self._survey_hyper(tuned, window)
+            self._refit_hyper(tuned, window, is_final=True)
 
-    def _centre_hyper(self, tuned: Calibration, window: Window) -> None:
-        """A quadratic that follows θ is best near the θ of its fit, so make that a typical one."""
-        posterior, lean = window.posterior, getattr(tuned.fit.quadratic, "lean", None)
-        if lean is None or tuned.hyper is None or not self.hyper.visited:
-            return
+    def _survey_hyper(self, tuned: Calibration, window: Window) -> np.ndarray | None:
+        """Tell the window θ's spread and strains. Returns a typical θ, if a lean needs one."""
+        posterior, quadratic = window.posterior, tuned.fit.quadratic
+        if tuned.hyper is None or not self.hyper.visited:
+            return None
         latest = self.hyper.states()[-self.mixing.n_draws * tuned.substeps :]
         # Either the proposal or the draws may be too narrow, if the chain has been slow.
-        shifts = (latest - latest.mean(axis=0)).T / np.sqrt(len(latest))
+        shifts = (latest - (centre := latest.mean(axis=0))).T / np.sqrt(len(latest))
         window.hyper_root = np.c_[tuned.hyper.factor, shifts] / np.sqrt(2)
-        with suppress(Infeasible):
-            posterior.context = posterior.condition(latest.mean(axis=0), posterior.context)
+        if self.costs is not None and self.n_draws >= FIRST_WINDOW_ENDS[-1]:
+            window.strained = strained_places(posterior, quadratic, centre, window.hyper_root)
+        return centre if window.strained.size or getattr(quadratic, "lean", None) else None
 
     def _judge_spread(self, tuned: Calibration) -> None:
         if (is_loose := self.spread.is_loose()) is not None:
             tuned.is_loose, self.spread = is_loose, Spread()
 
     @survived("a new proposal for the hyperparameters")
-    def _refit_hyper(self, tuned: Calibration, plan: Plan, is_final: bool) -> None:
+    def _refit_hyper(self, tuned: Calibration, window: Window, is_final: bool) -> None:
         if tuned.hyper is None:
             return
         correlation = self.hyper.correlation(self.mixing.n_draws, tuned.substeps)
@@ -232,7 +240,10 @@ class Tuner:
         if self.costs is None:
             return
         costs, variances = Costs(*self.costs), np.sum(tuned.hyper.factor**2, axis=1)
-        tuned.joint, speedup = self.joint.choose(tuned.joint, variances, costs, is_final)
+        plan, is_strained = window.plan, bool(window.strained.size)
+        tuned.joint, speedup = self.joint.choose(
+            tuned.joint, variances, costs, is_strained, is_final
+        )
         if plan.substeps_range and self.mixing.n_draws >= 20 and (is_final or self.n_draws > 25):
             rate = max(np.clip(correlation, 0.03, 0.98) ** speedup, self.mixing.slow_correlation())
             cost = costs.mean(tuned.joint) * (1 if is_final else TUNING_THRIFT)

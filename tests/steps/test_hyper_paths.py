@@ -187,15 +187,17 @@ def test_a_gaussian_array_of_log_scales_is_left_out_of_the_block():
 
 
 def test_tuning_takes_paths_where_they_make_more_progress_for_their_cost():
-    def chosen(walk, path, is_final=True):
+    costs = Costs(1e7, 1e7)
+
+    def chosen(walk, path, is_final=True, is_strained=False):
         learner = PathLearner(counts=np.array([90, 10]), accepted=np.array([30, 8]))
         learner.jumps = np.array([[90 * walk, 90], [10 * path, 10]])
-        return learner.choose(JointPath(0.1), np.full(2, 0.5), Costs(1e7, 1e7), is_final)
+        return learner.choose(JointPath(0.1), np.full(2, 0.5), costs, is_strained, is_final)
 
     assert chosen(0.5, 0.8)[0] is None and chosen(0.95, 0.8, is_final=False)[0] is None
     assert chosen(0.3, 0.8, is_final=False)[0].share < 0.5  # near enough to be tried again
-    few, costs = chosen(0.3, 0.8)[0], Costs(1e7, 1e7)  # and to be kept for the tails
-    assert costs.substep < costs.mean(few) <= 1.15 * costs.substep
+    few = chosen(0.5, 0.8, is_strained=True)[0]  # kept for the tails
+    assert costs.substep < costs.mean(few) <= 1.251 * costs.substep
     path, speedup = chosen(0.01, 0.5)
     assert path.share > 0.5 and speedup > 5
     assert chosen(0.01, 0.01)[0] is None

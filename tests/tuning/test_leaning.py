@@ -1,11 +1,13 @@
-"""The lean: where the field goes as the likelihood's own parameters move."""
+"""The lean: where the field goes as the hyperparameters move, and the strains that ask for it."""
 
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_pcn as pcn
+from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.lean import Lean
+from pymc_pcn.references.quadratic import Probe
 from pymc_pcn.references.scales import Scales
 from pymc_pcn.tapes.vector import Level, constant, leaf
 from tests.tapes.test_interpreter import evaluate
@@ -20,6 +22,14 @@ def test_a_tape_gives_the_same(hyper):
     np.testing.assert_allclose(evaluate(taped, theta, hyper), lean(np.array(hyper, float)).ravel())
 
 
+def tuned_engine(model, step):
+    step.setup_chain(np.random.default_rng(0), 210, 0)
+    point = model.initial_point()
+    for _ in range(210):
+        point = step.step(point)[0]
+    return step._live_chain().engine
+
+
 def test_effects_fall_by_the_log_of_a_rate_that_multiplies_them():
     """High counts fix each product, and so leave the rate many deviations of the field to roam."""
     y = np.random.default_rng(1).poisson(400 * np.exp(np.linspace(-1, 1, 20)))
@@ -27,12 +37,34 @@ def test_effects_fall_by_the_log_of_a_rate_that_multiplies_them():
         rate = pm.LogNormal("rate", np.log(400), 1)
         pm.Poisson("y", rate * pm.math.exp(pm.Normal("u", shape=20)), observed=y)
         step = pcn.InfHMC([model["u"]], hyper=[rate])
-    step.setup_chain(np.random.default_rng(0), 210, 0)
-    point = model.initial_point()
-    for _ in range(210):
-        point = step.step(point)[0]
-    lean = step._live_chain().engine.state.tuned.fit.quadratic.lean
+    lean = tuned_engine(model, step).state.tuned.fit.quadratic.lean
     for rise in (-0.5, 0.2, 0.8):
         drifts, logs = lean(lean.origin + rise)
         np.testing.assert_allclose(drifts, -rise, rtol=0.03)
         np.testing.assert_allclose(logs, 0, atol=0.03)
+
+
+@pytest.mark.parametrize("is_binary", [True, False])
+def test_a_scale_gets_a_lean_and_paths_only_if_it_strains_the_reference(is_binary):
+    """Binary data hardly bound the scale of an effect for each row. Gaussian data fit exactly."""
+    y = np.random.default_rng(2).random(1500) < 0.2
+    with pm.Model() as model:
+        eta = pm.Normal("a", 0, 3) + pm.HalfNormal("sd", 0.7) * pm.Normal("z", shape=y.size)
+        if is_binary:
+            pm.Bernoulli("y", logit_p=eta, observed=y)
+        else:
+            pm.Normal("y", eta, 2, observed=y)
+        step = pcn.auto()
+    tuned = tuned_engine(model, step).state.tuned
+    lean = tuned.fit.quadratic.lean
+    assert (lean is not None) == is_binary
+    if is_binary:
+        # At the end of the axis the scale is larger: the field spreads, and its mean falls.
+        drifts, logs = lean(lean.origin + 1 / abs(lean.axes[0]))
+        assert logs.min() > 0.2 and drifts.mean() < -0.05 and tuned.joint is not None
+
+
+def test_a_probe_cannot_cancel_most_of_a_precision():
+    curvatures, shift = np.array([3.0, -0.1, -0.9, -0.9]), np.array([1.0, 1.0, 1.0, 0.5])
+    probe = Probe(shift, coupling=Coupling.none(4)).by_entries(lambda u: curvatures * u, 0 * shift)
+    np.testing.assert_allclose(probe.entries, [3.0, -0.1, -0.5, -0.9])

@@ -18,7 +18,7 @@ from pymc_pcn.numerics.vectors import add_to, copy, dot, fill_normal, rotate, ze
 from pymc_pcn.references.geometry import PotentialFn
 
 MOST_KICKS = 64
-SHORT_SHARE = 0.05  # of paths take far shorter steps, which may be the only way out of a neck
+SHORT_SHARE = 0.2  # of paths take shorter steps, which may be the only way out of a neck
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class JointPath:
         length = self.length * (0.6 + 0.8 * length)
         n_kicks = np.minimum(np.ceil(length / longest), self.most_kicks)
         angles = np.minimum(length / n_kicks, longest)
-        angles *= np.where(choice < SHORT_SHARE * self.share, 0.2, 1)
+        angles *= np.where(choice < SHORT_SHARE * self.share, 0.15 + 0.5 * step, 1)
         return angles, n_kicks.astype(np.int64) * (choice < self.share)
 
 

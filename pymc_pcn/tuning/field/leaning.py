@@ -22,16 +22,26 @@ TOLERANCE, LARGEST_MISS = 0.05, 0.5  # in the field's deviations
 MOST_PARAMETERS = 16
 
 
+def further_places(window: Window) -> np.ndarray:
+    """Those in θ that need a lean although Φ does not read them. One that has a lean keeps it."""
+    last = getattr(window.fit.quadratic, "lean", None)
+    wanted = np.union1d(window.strained, last.places) if last else window.strained
+    return np.setdiff1d(wanted, window.posterior.params_hyper)
+
+
 def leaning(quadratic: Quadratic, window: Window, noise: np.ndarray) -> Quadratic:
     """About the present θ. The deviations come from the rows of `noise`, if it has any."""
     posterior, places = window.posterior, window.posterior.params_hyper
+    if len(noise) and places.size + (further := further_places(window)).size <= MOST_PARAMETERS:
+        places = np.union1d(places, further)
     if window.hyper_root is None or posterior.is_expensive:
         return quadratic
     if not 0 < places.size <= MOST_PARAMETERS:
         return quadratic
-    here, scales = posterior.context, posterior.scales
+    # A rate shifts the field by its log. But the log of an effect's scale is far from Gaussian.
+    here, scales = posterior.context, posterior.scales.among(posterior.params_hyper)
     logs, root = scales.to_logs(here.hyper), scales.slopes(here.hyper)[:, None] * window.hyper_root
-    # The principal axes of Φ's parameters, along which the rest of θ takes its mean given them.
+    # The principal axes of these places, along which the rest of θ takes its mean given them.
     axes, sds, directions = np.linalg.svd(root[places], full_matrices=False)
     steps, axes = REACH * directions @ root.T, (axes / (REACH * sds)).T
     resting, last = _moments(quadratic, here, noise), getattr(window.fit.quadratic, "lean", None)

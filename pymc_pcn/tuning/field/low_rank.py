@@ -8,10 +8,11 @@ import numpy as np
 from pymc_pcn.moves.kernels.loop import Draws
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.choice import reference_of
+from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.quadratic import Probe, Quadratic
 from pymc_pcn.tuning.field.bulk import find_bulk
 from pymc_pcn.tuning.field.curvature import MAX_RANK, Search, fit_quadratic
-from pymc_pcn.tuning.field.leaning import leaning
+from pymc_pcn.tuning.field.leaning import further_places, leaning
 from pymc_pcn.tuning.field.optimise import find_mode
 from pymc_pcn.tuning.field.sparse_curvature import kind_to_follow, nudged
 from pymc_pcn.tuning.field.trust import beats_the_prior
@@ -132,33 +133,38 @@ class LowRankLearner(Learner):
 
 
 def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
-    """Let it follow the likelihood's own parameters."""
+    """Let it follow the likelihood's own parameters, and any others that strain it."""
     posterior, centre = window.posterior, quadratic.centre
     has_outputs = posterior.likelihood.n_outputs > 0
-    if not posterior.params_move or (posterior.is_expensive and not has_outputs):
+    is_strained, coupling = bool(further_places(window).size), quadratic.coupling
+    if is_strained and quadratic.root.ndim == 1:
+        coupling = coupling or Coupling.none(centre.size)
+    kind = coupling and kind_to_follow(posterior, coupling, centre, is_strained)
+    if not (posterior.params_move or kind) or (posterior.is_expensive and not has_outputs):
         return quadratic
     context = posterior.context
     other = nudged(context)
-    if not has_outputs and np.array_equal(
+    if not (has_outputs or kind) and np.array_equal(
         posterior.gradient(centre, context)[1], posterior.gradient(centre, other)[1]
     ):
         return quadratic  # they only normalise Φ
     reference = reference_of(quadratic, posterior.field_map)
-    noise = window.rng.normal(size=(16, reference.mean.size))
+    # Signs give a variance with less error than Gaussian draws do (Hutchinson, 1990).
+    noise = np.sign(window.rng.normal(size=(16, reference.mean.size)))
     shifts = posterior.field_map.apply(np.array([*map(reference.colour, noise)]) - reference.mean)
     probe = Probe(np.sign(shifts[0]) * np.sqrt(np.mean(shifts**2, axis=0)))
     if has_outputs:
         # A solver is nearly affine along a draw, but need not be along a rougher shift.
         outputs = [posterior.solve(centre + sign * shifts[0]) for sign in (1, -1)]
         probe = Probe(shifts[0], outputs=np.array(outputs))
-    elif quadratic.coupling and (kind := kind_to_follow(posterior, quadratic.coupling, centre)):
+    elif coupling and kind:
         sds = np.abs(probe.shift)
-        probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=quadratic.coupling)
+        probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=coupling)
         probe = posterior.measure(centre, probe, context)
         # A probe moves one predictor at a time, so only draws show how a product curves on average.
         entries = quadratic.entries if quadratic.is_coupled else probe.entries
-        assert entries is not None and quadratic.coupling is not None
-        quadratic = quadratic.with_entries(quadratic.coupling, entries)
+        assert entries is not None
+        quadratic = quadratic.with_entries(coupling, entries)
         return leaning(replace(quadratic, factorisation=kind, probe=probe), window, noise)
     probe = posterior.measure(centre, probe, context)
     if has_outputs and np.isclose(posterior.measure(centre, probe, other).rise, probe.rise):

@@ -20,9 +20,9 @@ FAR_ENOUGH = 0.5  # the progress of an accepted path: 1 if its end is independen
 # path's. Long ones count for more, since they leave a tail at once.
 PATH_MARGIN = 2.0  # over the shortest
 TRIAL_SHARE, WON_SHARE = 0.1, 0.9  # of the moves; the others cost little, and leave a tail sooner
-# Paths that lose narrowly keep this share of the work. Only they leave a tail in which the
-# reference is poor, and tuning may not have met it.
-RESCUE = 0.15
+# Paths that lose add this share to the work if the reference is strained. Only they leave a tail
+# in which it is poor, and tuning may not have met that tail.
+RESCUE = 0.25
 LEAST_TRIALS = 8
 MOST_PER_PATH = 9e8  # operations, unless that would leave fewer kicks than the next
 LEAST_KICKS = 12
@@ -49,7 +49,12 @@ class PathLearner:
         return replace(path, beta=self.step_size.beta)
 
     def choose(
-        self, path: JointPath | None, variances: np.ndarray, costs: Costs, is_final: bool
+        self,
+        path: JointPath | None,
+        variances: np.ndarray,
+        costs: Costs,
+        is_strained: bool,
+        is_final: bool,
     ) -> tuple[JointPath | None, float]:
         """The paths from now on, and by what factor a substep will then mix faster."""
         if self.counts.sum() < 2 * LEAST_TRIALS:
@@ -63,9 +68,9 @@ class PathLearner:
         hoped = np.array([progress[0], progress[1] if is_known else FAR_ENOUGH])
         margin = PATH_MARGIN * (1 - progress[0]) ** 2
         merits = hoped / (2 - hoped) * [1 / costs.substep, margin / costs.of_path(tried)]
-        share = TRIAL_SHARE if merits[1] > merits[0] * (0.4 if is_known else 1) else 0.0
-        if is_final:
-            share = min(share, RESCUE * costs.substep / costs.of_path(tried))
+        share = min(TRIAL_SHARE, RESCUE * costs.substep / costs.of_path(tried)) * is_strained
+        if not is_final and merits[1] > merits[0] * (0.4 if is_known else 1):
+            share = TRIAL_SHARE
         share = WON_SHARE if is_known and merits[1] > merits[0] else share
         if is_known and not is_final:
             reached = progress[1] * self.counts[1] / max(self.accepted[1], 1e-3)
