@@ -1,7 +1,9 @@
 """The Matérn covariance function for any smoothness."""
 
 import math
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -74,8 +76,11 @@ class Matern(Stationary):
         # PyMC expands the square, which leaves 1e-16 where the distance is zero. A rough kernel
         # raises that to the power ν, so subtract first.
         Xs = X if Xs is None else Xs
-        ls = self._lengthscales()
-        return sum(pt.square((X[:, i, None] - Xs[:, i]) / ls[i]) for i in range(self.n_dims))
+        squares = [pt.square(X[:, i, None] - Xs[:, i]) for i in range(self.n_dims)]
+        weights = self._lengthscales() ** -2.0
+        if shape_of(self.ls) != (self.n_dims,):  # the distances are then found once for all θ
+            return reduce(operator.add, squares) * weights[0]
+        return reduce(operator.add, (own * weights[i] for i, own in enumerate(squares)))
 
     def full_from_distance(self, dist: Any, squared: bool = False) -> TensorVariable:
         dist = pt.as_tensor_variable(dist)
@@ -83,7 +88,7 @@ class Matern(Stationary):
         if self.nu not in _POLYNOMIALS:
             return _Correlation(self.nu)(z2).astype(z2.dtype)
         z = safe_sqrt(z2)
-        return sum(c * z**k for k, c in enumerate(_POLYNOMIALS[self.nu])) * pt.exp(-z)
+        return reduce(lambda rest, c: c + z * rest, _POLYNOMIALS[self.nu][::-1]) * pt.exp(-z)
 
     def power_spectral_density(self, omega: Any) -> TensorVariable:
         """Return the spectral density at angular frequencies of shape ``(n, n_dims)``."""

@@ -52,7 +52,7 @@ class Neighbourhoods:
         else:
             nodes = np.hstack([n + own, tree.query(every[n:], np.arange(1, count + 1))[1]])
         rows, is_new = self._rows(every, nodes).reshape(nodes.shape), nodes >= n
-        pull = (x[..., np.where(is_new, 0, nodes)] * (rows * ~is_new)).sum(axis=-1)
+        pull = (x[..., pt.constant(np.where(is_new, 0, nodes))] * (rows * ~is_new)).sum(axis=-1)
         solve = InverseOp(Triangular(np.where(is_new, nodes - n, own)))
 
         def draw(size: int) -> TensorVariable:

@@ -59,10 +59,11 @@ class Triangular(Family):
         return _Root(self.nodes.astype(np.intp), weights)
 
     def product(self, weights: TensorVariable, x: TensorVariable) -> TensorVariable:
-        table = self.table(weights)
-        residuals = (x[..., self.nodes] * table).sum(axis=-1, keepdims=True)
+        # PyTensor would look through an array of indices in Python, for booleans.
+        table, nodes = self.table(weights), pt.constant(self.nodes)
+        residuals = (x[..., nodes] * table).sum(axis=-1, keepdims=True)
         spread = (residuals * table).reshape((*x.shape[:-1], self.nodes.size))
-        return pt.zeros_like(x)[..., self.nodes.ravel()].inc(spread)
+        return pt.zeros_like(x)[..., nodes.ravel()].inc(spread)
 
     def log_determinant(self, weights: TensorVariable) -> TensorVariable:
         return 2 * pt.log(self.table(weights)[:, 0]).sum()

@@ -46,6 +46,10 @@ def _repeated(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, blank, ir.VectorType(_INDEX, LANES)(None))
 
 
+def _fused(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
+
+
 @intrinsic
 def load(typing_context: Any, x: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -68,12 +72,19 @@ def repeat(typing_context: Any, value: Any) -> Any:
 
 
 @intrinsic
-def plus_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        product = builder.fmul(given[1], given[2], flags=["contract"])
-        return builder.fadd(given[0], product, flags=["contract"])
+def lane_of(typing_context: Any, values: Any, lane: Any) -> Any:
+    kind = numba.float64(_TYPE, numba.int64)
+    return kind, lambda _, builder, __, given: builder.extract_element(*given)
 
-    return _TYPE(_TYPE, _TYPE, _TYPE), generate
+
+@intrinsic
+def plus_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
+    return _TYPE(_TYPE, _TYPE, _TYPE), lambda _, builder, __, given: _fused(builder, *given)
+
+
+@intrinsic
+def product(typing_context: Any, a: Any, b: Any) -> Any:
+    return _TYPE(_TYPE, _TYPE), lambda _, builder, __, given: builder.fmul(*given)
 
 
 @intrinsic
@@ -86,8 +97,7 @@ def eliminate(typing_context: Any, values: Any, matrix: Any) -> Any:
         for j in range(LANES - 1):
             own = _repeated(builder, builder.extract_element(values, _INDEX(j)))
             row = builder.load(builder.gep(rows, [_INDEX(j)]), align=8)
-            product = builder.fmul(own, row, flags=["contract"])
-            values = builder.fadd(values, product, flags=["contract"])
+            values = _fused(builder, values, own, row)
         return values
 
     return _TYPE(_TYPE, matrix), generate

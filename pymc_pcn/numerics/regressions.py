@@ -8,48 +8,60 @@ says where each entry of C's lower triangle is among the `covariances`.
 import numpy as np
 
 from pymc_pcn.numerics.compiling import compile_cached
+from pymc_pcn.numerics.lanes import (
+    LANES,
+    index,
+    lane_of,
+    leave_loops_plain,
+    load,
+    plus_product,
+    product,
+    repeat,
+    store,
+    tight,
+)
 
-LANES = 16  # points that are factored side by side, so that the loops vectorise
 LEAST_VARIANCE = 1e-13  # of a point's own: less than that, given its neighbours, is rounding
 
 
+@tight
 def _factor(covariances: np.ndarray, places: np.ndarray, first: int, lower: np.ndarray) -> None:
-    """With reciprocals on the diagonal. Lanes past the end repeat the last point."""
-    size = len(lower)
+    """Of a point in each lane, with reciprocals on the diagonal. Spare lanes repeat the last."""
+    leave_loops_plain()
+    size, minus = len(lower), repeat(-1.0)
     for lane in range(LANES):
-        own, at = places[min(first + lane, len(places) - 1)], 0
+        own, at = index(min(first + lane, len(places) - 1)), index(0)
         for i in range(size):
             for j in range(i + 1):
-                lower[i, j, lane], at = covariances[np.uint32(own[at])], at + 1
-    totals = np.empty(LANES)
-    for i in range(size):
-        for j in range(i + 1):
-            for lane in range(LANES):
-                totals[lane] = lower[i, j, lane]
+                lower[i, j, lane], at = covariances[np.uint32(places[own, at])], at + index(1)
+    for j in range(size):
+        pivot_row = j * size * LANES
+        for i in range(j, size):
+            row, total = i * size * LANES, repeat(0.0)
             for k in range(j):
-                for lane in range(LANES):
-                    totals[lane] -= lower[i, k, lane] * lower[j, k, lane]
-            if j < i:
-                for lane in range(LANES):
-                    lower[i, j, lane] = totals[lane] * lower[j, j, lane]
-            else:
-                for lane in range(LANES):
-                    is_sound = totals[lane] > LEAST_VARIANCE * lower[i, i, lane]
-                    lower[i, i, lane] = 1 / np.sqrt(totals[lane]) if is_sound else np.nan
-
-
-def _solve_transposed(lower: np.ndarray, x: np.ndarray) -> None:
-    for i in range(len(lower) - 1, -1, -1):
-        for lane in range(LANES):
-            x[i, lane] *= lower[i, i, lane]
-        for j in range(i):
+                total = plus_product(
+                    total, load(lower, row + k * LANES), load(lower, pivot_row + k * LANES)
+                )
+            total = plus_product(load(lower, row + j * LANES), minus, total)
+            if i > j:
+                store(lower, row + j * LANES, product(total, load(lower, pivot_row + j * LANES)))
+                continue
             for lane in range(LANES):
-                x[j, lane] -= lower[i, j, lane] * x[i, lane]
+                left = lane_of(total, lane)
+                is_sound = left > LEAST_VARIANCE * lower[j, j, lane]
+                lower[j, j, lane] = 1 / np.sqrt(left) if is_sound else np.nan
 
 
-_factor, _solve_transposed = (
-    compile_cached(function, fastmath={"contract"}) for function in (_factor, _solve_transposed)
-)
+@tight
+def _solve_transposed(lower: np.ndarray, x: np.ndarray) -> None:
+    leave_loops_plain()
+    for i in range(len(lower) - 1, -1, -1):
+        row = i * len(lower) * LANES
+        own = product(load(x, i * LANES), load(lower, row + i * LANES))
+        store(x, i * LANES, own)
+        own = product(own, repeat(-1.0))
+        for at in range(0, i * LANES, LANES):
+            store(x, at, plus_product(load(x, at), load(lower, row + at), own))
 
 
 def _regress(covariances: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:

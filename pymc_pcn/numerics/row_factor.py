@@ -3,6 +3,17 @@
 import numpy as np
 
 from pymc_pcn.numerics.compiling import compile_cached, vectorised
+from pymc_pcn.numerics.lanes import (
+    LANES,
+    index,
+    leave_loops_plain,
+    load,
+    plus_product,
+    product,
+    repeat,
+    store,
+    tight,
+)
 
 
 @vectorised
@@ -27,32 +38,48 @@ def sweep(
                 x[own] = (x[own] - total) / pivot if is_solve else x[own] * pivot + total
 
 
-@vectorised
+@tight
 def sweep_columns(
     nodes: np.ndarray, table: np.ndarray, x: np.ndarray, is_solve: bool, is_transposed: bool
 ) -> None:
-    """The same for the columns of `x`, where each row of R has its own number as its column."""
-    (n, width), count, sign = nodes.shape, x.shape[1], -1.0 if is_solve else 1.0
+    """The same for the columns of `x`, where each row of R has its own number as its column.
+
+    Their number must be a multiple of `LANES`.
+    """
+    leave_loops_plain()
+    (n, width), count = nodes.shape, x.shape[1]
     for turn in range(n):
-        i = turn if is_solve != is_transposed else n - 1 - turn
-        own, pivot = x[i], 1 / table[i, 0] if is_solve else table[i, 0]
-        for k in range(count if is_solve == is_transposed else 0):
-            own[k] *= pivot
-        for j in range(1, width):
-            other, factor = x[nodes[i, j]], sign * table[i, j]
-            source, target = (own, other) if is_transposed else (other, own)
-            for k in range(count):
-                target[k] += factor * source[k]
-        for k in range(count if is_solve != is_transposed else 0):
-            own[k] *= pivot
+        i = index(turn if is_solve != is_transposed else n - 1 - turn)
+        scale = 1 / table[i, 0] if is_solve else table[i, 0]
+        weight, start = repeat(-scale if is_solve else 1.0), np.int64(i) * count
+        for k in range(0, count, LANES):
+            own = load(x, start + k)
+            scaled = product(own, repeat(scale))
+            if is_transposed:
+                store(x, start + k, scaled)
+                push = product(own, weight)
+                for j in range(1, width):
+                    at = nodes[i, index(j)] * count + k
+                    store(x, at, plus_product(load(x, at), repeat(table[i, index(j)]), push))
+            else:
+                total = repeat(0.0)
+                for j in range(1, width):
+                    other = load(x, nodes[i, index(j)] * count + k)
+                    total = plus_product(total, repeat(table[i, index(j)]), other)
+                store(x, start + k, plus_product(scaled, weight, total))
 
 
 @compile_cached
 def places_of_pairs(nodes: np.ndarray) -> np.ndarray:
-    """For each two parents of a row, where R has the entry that joins them, or -1."""
+    """For each two parents of a row, where R has the entry that joins them.
+
+    If it has none, the place is past R's end. Those differ, so that no sum waits for another.
+    """
     n, width = nodes.shape
-    places, slots = np.full((n, width * (width - 1) // 2), -1, np.int32), np.zeros(n, np.int64)
+    places, slots = np.empty((n, width * (width - 1) // 2), np.uint32), np.zeros(n, np.int64)
     for i in range(n):
+        for at in range(places.shape[1]):
+            places[i, at] = n * width + at
         for a in range(1, width):
             slots[nodes[i, a]] = a
         for a in range(1, width):
@@ -75,17 +102,18 @@ def incomplete_factor(table: np.ndarray, places: np.ndarray, diagonal: np.ndarra
     dropped entries have made negative, which is a breakdown, stays R's.
     """
     n, width = table.shape
-    excess, factor = np.zeros(n * width + 1), table.copy()  # the last takes what is dropped
-    excess[:-1:width] = diagonal
+    excess, factor = np.zeros(n * width + places.shape[1]), table.copy()
+    excess[: n * width : width] = diagonal
     for i in range(n - 1, -1, -1):
         if not excess[i * width] > 0:
             continue
-        own, new, at = table[i], factor[i], 0
+        own, new, at = table[i], factor[i], index(0)
         reciprocal = 1 / np.sqrt(own[0] ** 2 + excess[i * width])
         for a in range(width):
             new[a] = (own[0] * own[a] + excess[i * width + a]) * reciprocal
         for a in range(1, width):
+            old_value, new_value = own[a], new[a]
             for b in range(1, a + 1):
-                excess[places[i, at]] += own[a] * own[b] - new[a] * new[b]
-                at += 1
+                excess[places[i, at]] += old_value * own[index(b)] - new_value * new[index(b)]
+                at += index(1)
     return factor

@@ -20,6 +20,7 @@ from pymc_pcn.maps.design import Design
 from pymc_pcn.maps.field_map import FieldMap, Parts
 from pymc_pcn.maps.inverses import TriangularInverse
 from pymc_pcn.numerics import row_factor
+from pymc_pcn.numerics.lanes import LANES
 from pymc_pcn.references.bordered_cholesky import MAX_COUPLINGS, BorderedCholesky
 from pymc_pcn.references.dense_cholesky import DenseCholesky, factor_of
 from pymc_pcn.references.gram import against, gram
@@ -64,17 +65,19 @@ class IncompleteCholesky(BorderedCholesky):
         self.mean = self.point(np.zeros(field_map.n_modes))[0]
 
     def _couple(self, quadratic: Quadratic, inner: "_Effects") -> None:
-        first = inner.solved(np.ascontiguousarray(against(inner.rows, self.border)), True)
-        own = gram(quadratic, self.border)
+        count = self.border.n_modes
+        spare = 0, -count % LANES  # modes that nothing reads
+        first = inner.solved(np.pad(against(inner.rows, self.border), [(0, 0), spare]), True)
+        own = np.pad(gram(quadratic, self.border), spare)
         own = np.triu(own) + np.triu(own, 1).T
 
         def is_near(x: np.ndarray, left: np.ndarray) -> bool:
             schur = own - first.T @ x - x.T @ left
-            self._factor = factor_of(schur.copy())
+            self._factor = factor_of(schur[:count, :count].copy())
             errors = np.linalg.solve(schur + np.eye(len(own)), left.T @ left)
             return np.trace(errors) < COUPLING_ERROR
 
-        self.coupling = _solved(inner.whitened_precision_times, first, is_near).T
+        self.coupling = _solved(inner.whitened_precision_times, first, is_near)[:, :count].T.copy()
 
     @classmethod
     def cost(cls, field_map: FieldMap, rank: int | None) -> Cost | None:

@@ -68,7 +68,11 @@ def starting_point(parameter: TensorVariable) -> np.ndarray:
     """Return the value from which PyMC starts a random variable."""
     point = support_point(parameter).astype(parameter.dtype)
     parents = random_parameters(point)
-    return np.asarray(interpret(parents, point)(*map(starting_point, parents)))
+    # The point of a `CustomDist` may read the variable itself, for its shape.
+    values = [
+        np.zeros(shape_of(p), p.dtype) if p is parameter else starting_point(p) for p in parents
+    ]
+    return np.asarray(interpret(parents, point)(*values))
 
 
 def typical(outputs: Sequence[TensorVariable]) -> list[np.ndarray]:

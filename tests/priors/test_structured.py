@@ -119,3 +119,8 @@ def test_errors(call, message):
 
 def test_the_released_keyword_of_a_walk():
     assert pcn.RandomWalk(n=5, order=1, sigma=1.0)._lattice.shape == (5,)
+
+
+def test_a_kernel_is_found_too_smooth_under_a_custom_prior():
+    with pm.Model(), pytest.raises(ValueError, match="too smooth"):
+        pcn.Vecchia(cov.ExpQuad(1, pcn.PCLengthscale("ls", below=9.0)), np.linspace(0, 1, 50))
