@@ -60,13 +60,13 @@ def scores(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> Result:
     }
 
 
-def ours(n: int, family: str, draws: int) -> Result:
+def ours(n: int, family: str, draws: int, seed: int = 1) -> Result:
     """One chain. An iteration is a substep: a move of the hyperparameters, and one of the field."""
     data, start, marks = simulate(n), time.process_time(), []
     with model_of(data, family) as model:
         idata = pm.sample(
-            draws, tune=TUNE, chains=1, step=pcn.auto(substeps=1), random_seed=1, progressbar=False,
-            callback=lambda **_: marks.append(time.process_time()),
+            draws, tune=TUNE, chains=1, step=pcn.auto(substeps=1), random_seed=seed,
+            progressbar=False, callback=lambda **_: marks.append(time.process_time()),
             compute_convergence_checks=False,
         )  # fmt: skip
         seconds, posterior = time.process_time() - start, idata.posterior
@@ -136,7 +136,10 @@ def report(data: str) -> str:
             figures = 1000 * run["each"], run["hyper"], run["worst"], run["memory"]
             mixing.append([family.capitalize(), n, *figures])
             if family == "poisson":
-                fits += [fit_row("Ours", n, run), peer_row(n)]
+                # The race is close on the fewer points, where more seeds are affordable.
+                more = [isolated(ours, n, family, DRAWS, x) for x in (2, 3) if n == SIZES[0]]
+                fits += [fit_row(f"Ours, seed {i}", n, x) for i, x in enumerate([run, *more], 1)]
+                fits.append(peer_row(n))
     first = [
         "Data",
         "Points",

@@ -17,7 +17,7 @@ from pymc_pcn.markov.processes import Noise, gathered
 from pymc_pcn.markov.triangular import Triangular
 from pymc_pcn.numerics import regressions
 from pymc_pcn.numerics.threads import in_shares
-from pymc_pcn.spatial.neighbours import coarse_to_fine, earlier_neighbours
+from pymc_pcn.spatial.neighbours import coarse_to_fine, earlier_neighbours, local_order
 from pymc_pcn.symbolic.numpy_op import NumPyOp
 from pymc_pcn.symbolic.values import as_constant
 
@@ -32,7 +32,8 @@ class Neighbourhoods:
 
     def precision(self) -> tuple[Triangular, TensorVariable]:
         order, count = coarse_to_fine(self.points), min(self.count, len(self.points) - 1)
-        nodes = order[earlier_neighbours(self.points[order], count)]
+        nodes = earlier_neighbours(points := self.points[order], count)
+        nodes = order[nodes[local_order(points, nodes)]]
         return Triangular(nodes), self._rows(self.points, nodes)
 
     def at(self, new: np.ndarray, x: TensorVariable, noise: Noise, joint: bool) -> TensorVariable:

@@ -101,6 +101,7 @@ def incomplete_factor(table: np.ndarray, places: np.ndarray, diagonal: np.ndarra
     Only the excess over RᵀR is carried, so K is R where that is zero. A row whose excess the
     dropped entries have made negative, which is a breakdown, stays R's.
     """
+    leave_loops_plain()
     n, width = table.shape
     excess, factor = np.zeros(n * width + places.shape[1]), table.copy()
     excess[: n * width : width] = diagonal

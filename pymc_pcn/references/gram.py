@@ -13,6 +13,7 @@ from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.references.quadratic import Quadratic
 
 VALUES_AT_ONCE = 2**22
+FEW_IMAGES = 2**18  # entries of B, below which one dense product beats sparse ones for each term
 BLOCK_OVERHEAD = 2e6  # of Python for each block, in operations
 
 
@@ -55,6 +56,8 @@ def cost_of_changing_blocks(field_map: FieldMap) -> float:
 
 def against(rows: Any, field_map: FieldMap) -> np.ndarray:
     """``rows @ B``, for sparse `rows`."""
+    if field_map.size * field_map.n_modes < FEW_IMAGES:
+        return rows @ _images(field_map).T
     total = np.zeros((rows.shape[0], field_map.n_modes))
     for term in field_map.terms:
         own = rows if term.outputs == slice(0, field_map.size) else rows.tocsc()[:, term.outputs]

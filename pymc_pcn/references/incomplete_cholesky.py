@@ -11,7 +11,6 @@ That is positive definite for any W.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -137,18 +136,24 @@ class _Effects:
             shared["pattern"] = inverse.nodes, ranks, nodes, row_factor.places_of_pairs(nodes)
         _, self._ranks, self._nodes, places = shared["pattern"]
         self._order, self._prior = np.ascontiguousarray(inverse.nodes[:, 0]), inverse.table
-        self._basis = design.matrix.T.tocsr()[self._order]
-        own = quadratic.matrix if quadratic.is_coupled else sparse.diags_array(quadratic.diagonal)
-        self.rows = self._basis @ (quadratic.weight * own)  # SᵀH
-        diagonal = (self.rows * self._basis).sum(axis=1).clip(0)
+        self.rows, self._curvature = (quadratic.weight * x for x in self._products(quadratic))
+        diagonal = self._curvature.diagonal().clip(0)
         self._table = row_factor.incomplete_factor(self._prior, places, diagonal)
         self.narrowing = self._prior[:, 0] / self._table[:, 0]
         self.log_determinant = float(np.log(self.narrowing).sum())
         self.n_informed = min(-2 * self.log_determinant, diagonal.size)
 
-    @cached_property
-    def _curvature(self) -> sparse.csr_array:
-        return self.rows @ self._basis.T
+    def _products(self, quadratic: Quadratic) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """SᵀH and SᵀHS, without the weight. Most θ leave S as it is."""
+        key, kept = (self._order, *self.design.entries), quadratic.cache.get("incomplete")
+        if kept is None or not all(map(np.array_equal, key, kept[0])):
+            basis = self.design.matrix.T.tocsr()[self._order]
+            own = (
+                quadratic.matrix if quadratic.is_coupled else sparse.diags_array(quadratic.diagonal)
+            )
+            rows = basis @ own
+            kept = quadratic.cache["incomplete"] = key, (rows, rows @ basis.T)
+        return kept[1]
 
     def solved(self, columns: np.ndarray, is_transposed: bool) -> np.ndarray:
         """In place."""

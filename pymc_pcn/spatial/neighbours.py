@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from pymc_pcn.numerics.compiling import compile_cached
 from pymc_pcn.spatial.refinement import thinned
 
 SHRINKAGE = 1.5  # of the distance between points, from one level of the order to the next
@@ -44,3 +45,19 @@ def earlier_neighbours(points: np.ndarray, count: int, start: int = 0) -> np.nda
             pending = pending[ranks[:, -1] < np.minimum(count, pending)]
         low = high
     return found
+
+
+def local_order(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Of the rows of `earlier_neighbours`: through space once, each point when it is first needed.
+
+    Neighbours still come first, and a pass over the rows finds far more of them in the cache.
+    """
+    return np.argsort(_first_needed(nodes, np.argsort(KDTree(points).indices)), kind="stable")
+
+
+@compile_cached
+def _first_needed(nodes: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    for row in nodes[::-1]:
+        for other in row:
+            turns[other] = min(turns[other], turns[row[0]])
+    return turns
