@@ -14,6 +14,7 @@ from pymc_pcn.tapes.vector import Vector, is_run
 # For each value, in operations of a matrix product. Any other takes `PLAIN`.
 PLAIN, INDIRECT, PER_INSTRUCTION, IN_PYTHON = 10, 30, 400, 4e5
 LEAST_RUN = 8  # the mean length from which runs of indices beat single ones
+LEAST_SYMMETRIC = 64  # terms in each entry of XᵀX, from which one triangle is made and mirrored
 N_SOLVES = 8  # with one factor, in a typical substep
 _COSTS = dict.fromkeys(("exp", "log", "log1p", "sigmoid", "sqrt", "div", "expm1"), 50)
 _COSTS |= dict.fromkeys(("softplus", "lgamma", "digamma", "trigamma", "pow", "erfc", "erfcx"), 150)
@@ -156,6 +157,11 @@ def _matmul(writer: Writer, x: Vector, out: int, a: int, b: int) -> float:
         else:
             _blas(writer, "dtrmm", "R", "U", "NT"[flips_a], "N", n, m, 1.0, (a,), m, (out,), n)
         return m * k * (n + 4)
+    if x.args[0] is x.args[1] and flips_a != flips_b and m == n > 1 and k >= LEAST_SYMMETRIC:
+        _blas(writer, "dsyrk", "U", "TN"[flips_a], m, k, 1.0, (a,), steps[0], 0.0, (out,), m)
+        own = np.arange(x.size).reshape(m, m)
+        writer.write("gather", out, x.size, out, _indices(writer, np.maximum(own, own.T).ravel()))
+        return m * m * (k + INDIRECT) + 12 * m * k
     if n == 1:
         shape = steps[0], m * k // steps[0]
         _blas(writer, "dgemv", "TN"[flips_a], *shape, 1.0, (a,), steps[0], (b,), 1, 0.0, (out,), 1)

@@ -214,3 +214,12 @@ def test_equal_expressions_are_one_and_zeros_fall_out():
     x = leaf(3, Level.FIELD)
     assert unary("exp", x * 2)[1:] is unary("exp", 2 * x)[1:]
     assert replaced([total(x * np.arange(3)) + 1], {x: zeros(3)})[0].number == 1
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_a_wide_matrix_times_its_own_transpose(is_transposed):
+    x, values = leaf(5 * 70, Level.FIELD), RNG.normal(size=5 * 70)
+    rows = Dense(x, (5, 70), is_transposed)
+    matrix = values[rows.places]
+    found = evaluate((rows @ rows.T).values, x, values)
+    np.testing.assert_allclose(found.reshape(5, 5), matrix @ matrix.T)

@@ -1,10 +1,13 @@
 """The lean: where the field goes as the hyperparameters move, and the strains that ask for it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_pcn as pcn
+from pymc_pcn.references.choice import reference_of
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.lean import Lean
 from pymc_pcn.references.quadratic import Probe
@@ -68,3 +71,26 @@ def test_a_probe_cannot_cancel_most_of_a_precision():
     curvatures, shift = np.array([3.0, -0.1, -0.9, -0.9]), np.array([1.0, 1.0, 1.0, 0.5])
     probe = Probe(shift, coupling=Coupling.none(4)).by_entries(lambda u: curvatures * u, 0 * shift)
     np.testing.assert_allclose(probe.entries, [3.0, -0.1, -0.5, -0.9])
+
+
+def test_a_tape_bounds_a_negative_curvature_in_the_same_way():
+    """An outlying group lies in its prior's tail, where the curvature is most negative."""
+    y = np.r_[np.random.default_rng(3).poisson(2, 99), 0]
+    with pm.Model() as model:
+        u = pm.StudentT("u", nu=3, sigma=0.3, shape=y.size)
+        mean = np.r_[np.full(99, 2), 40] * pm.math.exp(u)
+        pm.NegativeBinomial("y", mu=mean, alpha=pm.LogNormal("alpha", 1, 0.2), observed=y)
+        step = pcn.auto()
+    engine = tuned_engine(model, step)
+    posterior, quadratic = engine.posterior, engine.state.tuned.fit.quadratic
+    quadratic = replace(
+        quadratic, lean=None, probe=replace(quadratic.probe, shift=1 + 0 * quadratic.centre)
+    )
+    followed = posterior.follow(quadratic, posterior.context)
+    assert (followed.entries - quadratic.entries + quadratic.probe.entries).min() == pytest.approx(
+        -0.5
+    )
+    routines, context = posterior.taped.routines(quadratic), posterior.context
+    program = routines.program(quadratic, context.hyper, context, True, False)
+    expected = -context.log_prior - reference_of(followed, context.field_map).log_determinant
+    assert program.run(Level.HYPER, context.hyper) == pytest.approx(expected)
