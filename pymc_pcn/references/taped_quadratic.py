@@ -164,7 +164,8 @@ class TapedQuadratic:
         rows, columns = (np.r_[: centre.size, own] for own in (rows, columns))
         places = coupling.colours[columns] * centre.size + rows
         entries = joined(rises)[places] * (0.5 / shift)[columns]
-        own = binary("max", entries[: centre.size], -MOST_CANCELLED / (shift * shift))
+        least = self._input(lambda q: -q.probe.prior) - MOST_CANCELLED / (shift * shift)
+        own = binary("max", entries[: centre.size], least)
         return mean, joined([own, entries[centre.size :]]) if coupling.pairs.size else own
 
 

@@ -69,8 +69,9 @@ def test_a_scale_gets_a_lean_and_paths_only_if_it_strains_the_reference(is_binar
 
 def test_a_probe_cannot_cancel_most_of_a_precision():
     curvatures, shift = np.array([3.0, -0.1, -0.9, -0.9]), np.array([1.0, 1.0, 1.0, 0.5])
-    probe = Probe(shift, coupling=Coupling.none(4)).by_entries(lambda u: curvatures * u, 0 * shift)
-    np.testing.assert_allclose(probe.entries, [3.0, -0.1, -0.5, -0.9])
+    probe = Probe(shift, coupling=Coupling.none(4), prior=np.array([0, 0, 0.2, 0]))
+    probe = probe.by_entries(lambda u: curvatures * u, 0 * shift)
+    np.testing.assert_allclose(probe.entries, [3.0, -0.1, -0.45, -0.9])
 
 
 def test_a_tape_bounds_a_negative_curvature_in_the_same_way():
@@ -84,11 +85,13 @@ def test_a_tape_bounds_a_negative_curvature_in_the_same_way():
     engine = tuned_engine(model, step)
     posterior, quadratic = engine.posterior, engine.state.tuned.fit.quadratic
     quadratic = replace(
-        quadratic, lean=None, probe=replace(quadratic.probe, shift=1 + 0 * quadratic.centre)
+        quadratic,
+        lean=None,
+        probe=replace(quadratic.probe, shift=1 + 0 * quadratic.centre, prior=0 * quadratic.centre),
     )
     followed = posterior.follow(quadratic, posterior.context)
     assert (followed.entries - quadratic.entries + quadratic.probe.entries).min() == pytest.approx(
-        -0.5
+        -0.25
     )
     routines, context = posterior.taped.routines(quadratic), posterior.context
     program = routines.program(quadratic, context.hyper, context, True, False)

@@ -23,9 +23,9 @@ MOST_PARAMETERS = 16
 
 
 def further_places(window: Window) -> np.ndarray:
-    """Those in θ that need a lean although Φ does not read them. One that has a lean keeps it."""
-    last = getattr(window.fit.quadratic, "lean", None)
-    wanted = np.union1d(window.strained, last.places) if last else window.strained
+    """Those in θ that Φ does not read but that lean: the last fit's, and the most strained."""
+    last, worst = getattr(window.fit.quadratic, "lean", None), window.strained[:1]
+    wanted = np.union1d(worst, last.places) if last else worst
     return np.setdiff1d(wanted, window.posterior.params_hyper)
 
 

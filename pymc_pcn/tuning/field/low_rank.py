@@ -159,7 +159,8 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
         probe = Probe(shifts[0], outputs=np.array(outputs))
     elif coupling and kind:
         sds = np.abs(probe.shift)
-        probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=coupling)
+        prior = 1 / (np.mean(posterior.field_map.apply(noise) ** 2, axis=0) + 1e-300)
+        probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=coupling, prior=prior)
         probe = posterior.measure(centre, probe, context)
         # A probe moves one predictor at a time, so only draws show how a product curves on average.
         entries = quadratic.entries if quadratic.is_coupled else probe.entries

@@ -18,7 +18,7 @@ MOST_STRAIN, N_DRAWS = 2.0, 8
 def strained_places(
     posterior: Posterior, quadratic: Quadratic | None, centre: np.ndarray, root: np.ndarray
 ) -> np.ndarray:
-    """`root` is that of θ's covariance. In each step, the rest of θ takes its conditional mean."""
+    """The worst first. `root` is that of θ's covariance, by which the rest of θ follows a step."""
     routines = posterior.taped.routines(quadratic) if posterior.taped and quadratic else None
     if routines is None or quadratic is None or centre.size > MAX_WALKED:
         return np.empty(0, int)
@@ -35,4 +35,5 @@ def strained_places(
     steps = REACH * root @ root.T / np.linalg.norm(root, axis=1)[:, None]
     changes = [[residuals(centre + x) - resting for x in (step, -step)] for step in steps]
 
-    return np.flatnonzero((np.var(changes, axis=2, ddof=1) > MOST_STRAIN).any(axis=1))
+    strains = np.nan_to_num(np.var(changes, axis=2, ddof=1)).max(axis=1)
+    return np.argsort(-strains)[: np.sum(strains > MOST_STRAIN)]
