@@ -31,7 +31,7 @@ from pymc_pcn.tuning.tuner import Tuner
 
 Stats = dict[str, np.ndarray]
 VALUES_AHEAD = 2**22  # in the draws that wait for PyMC
-BATCH_OPERATIONS = 1e10  # in one compiled call, which Ctrl-C does not interrupt
+BATCH_OPERATIONS = 2e10  # in one compiled call, which Ctrl-C does not interrupt
 MISMATCH_STATS = ("output_error", "solver_noise", "unexplored_error")
 
 

@@ -86,7 +86,7 @@ def move(
     field = _space(program, size, kernel.uses_gradient, sds, steps)
     paths = (parameters.joint or JointPath(0.0)).draw(n_moves, rng)
     hyper = state.context.hyper.copy()
-    program.run(Level.HYPER, hyper)
+    own = program.run(Level.HYPER, hyper)
     program[routines.z][:] = rng.standard_normal(size)
     program.run("whiten", np.ascontiguousarray(state.position.coeffs), field.here.lifted[:size])
 
@@ -103,7 +103,8 @@ def move(
     is_compiled = posterior.is_compiled and hasattr(program.call, "py_func")
     loop = sweep_of(kernel.propose, is_compiled)
     uniforms = rng.random((steps[0].size, 1 + kernel.n_uniforms))
-    loop(hyper, field, paths, law, parameters.tails, entries, program.call, rng, uniforms, record)
+    given = field, paths, law, parameters.tails, entries, program.call
+    loop(hyper, own, *given, rng, uniforms, record)
 
     coeffs, fields, stored, *columns = np.split(record.draws, np.cumsum(widths[:-1]), axis=1)
     potentials, log_priors, _, acceptance, *counts = (column[:, 0] for column in columns)

@@ -19,6 +19,7 @@ from pymc_pcn.tapes.vector import (
     zeros,
 )
 
+PANEL = 40  # the least columns of a triangle that are worth a product of their own
 MOST_PRODUCTS = 2**25  # in one product of sparse matrices, each of which takes three indices
 
 
@@ -151,6 +152,16 @@ def _summed_products(a: Vector, b: Vector, triples: Sequence[np.ndarray], size: 
     if a.number is None and b.number is None and places.size > size:
         return contract(a, b, triples, size)
     return scatter(size, [(spread(a[left] * b[right], places.size), places)])
+
+
+def lower_part(square: Matrix) -> Sparse:
+    """Of a product AᵀB, little else is computed."""
+    x = square.values
+    if isinstance(square, Dense) and x.op == "matmul" and not square.is_transposed:
+        m, _, n, *flags = x.detail
+        if (m, n) == square.shape and m == n >= 2 * PANEL and flags == [True, False]:
+            square = square._replace(values=node("lower_matmul", x.args, x.size, *x.detail))
+    return square.as_sparse(is_lower=True)
 
 
 def times(matrix: Matrix, x: Vector) -> Vector:

@@ -195,6 +195,7 @@ _RULES: dict[str, Callable[[Vector, Vector, int], Vector | None]] = {
     "peak": _of_peak,
     "contract": _of_contract,
     "matmul": _of_matmul,
+    "lower_matmul": _of_matmul,
     "cholesky": _of_cholesky,
     "solve": _of_solve,
     "recur": _of_recur,

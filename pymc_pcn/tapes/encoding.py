@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
 from numba.extending import get_cython_function_address
 
 from pymc_pcn.numerics.sparse_pattern import Pattern
+from pymc_pcn.tapes.algebra import PANEL
 from pymc_pcn.tapes.interpreter import FLOOR, GATED, MOST_ARGUMENTS, NAMES
 from pymc_pcn.tapes.vector import Vector, is_run
 
@@ -15,6 +17,7 @@ from pymc_pcn.tapes.vector import Vector, is_run
 PLAIN, INDIRECT, PER_INSTRUCTION, IN_PYTHON = 10, 30, 400, 4e5
 LEAST_RUN = 8  # the mean length from which runs of indices beat single ones
 LEAST_SYMMETRIC = 64  # terms in each entry of XᵀX, from which one triangle is made and mirrored
+MOST_PANELS = 10
 N_SOLVES = 8  # with one factor, in a typical substep
 _COSTS = dict.fromkeys(("exp", "log", "log1p", "sigmoid", "sqrt", "div", "expm1"), 50)
 _COSTS |= dict.fromkeys(("softplus", "lgamma", "digamma", "trigamma", "pow", "erfc", "erfcx"), 150)
@@ -176,6 +179,37 @@ def _matmul(writer: Writer, x: Vector, out: int, a: int, b: int) -> float:
     return 2 * m * k * n + 6 * (m * k + k * n)
 
 
+def _lower_matmul(writer: Writer, x: Vector, out: int, a: int, b: int) -> float:
+    """AᵀB from the diagonal down, a panel of columns at a time. The rest is left undefined."""
+    m, k, *_ = x.detail
+    is_triangular, cost = x.args[0].op == "cholesky" and x.args[0].detail == (m,) == (k,), 0
+    if is_triangular:
+        writer.write("copy", out, x.size, b)
+    for start, stop in pairwise(np.linspace(0, m, min(m // PANEL, MOST_PANELS) + 1).astype(int)):
+        shape, corner = (stop - start, m - start), start * (m + 1)
+        panel = (out + corner,), m
+        if is_triangular:
+            _blas(writer, "dtrmm", "R", "U", "T", "N", *shape, 1.0, (a + corner,), m, *panel)
+        else:
+            _blas(
+                writer,
+                "dgemm",
+                "N",
+                "T",
+                *shape,
+                k,
+                1.0,
+                (b + start,),
+                m,
+                (a + start,),
+                m,
+                0.0,
+                *panel,
+            )
+        cost += (shape[0] + 3) * shape[1] * (shape[1] if is_triangular else 2 * k)
+    return cost + PLAIN * x.size
+
+
 def _cholesky(writer: Writer, x: Vector, out: int, source: int) -> float:
     [n], status = x.detail, writer.store(np.array([-1], np.int64))
     writer.write("copy", out, x.size, source)
@@ -221,6 +255,7 @@ _ENCODERS: dict[str, Callable[..., float]] = {
     "contract": _contract,
     "recur": _recur,
     "matmul": _matmul,
+    "lower_matmul": _lower_matmul,
     "cholesky": _cholesky,
     "solve": _solve,
     "foreign": _foreign,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_pcn.tapes.algebra import Dense, Sparse
+from pymc_pcn.tapes.algebra import Dense, Sparse, lower_part
 from pymc_pcn.tapes.vector import Vector, binary, constant, scatter
 
 ONE = constant(1.0)
@@ -124,7 +124,7 @@ def _block(first: Summand, middle: Any, second: Summand) -> Sparse | None:
     while True:
         is_thin = all(isinstance(x, Sparse) and x.is_thin for x in (*left, *right))
         if is_thin and (is_halved or len(left) == len(right)):
-            middle, is_halved = middle.as_sparse(not is_halved), True
+            middle, is_halved = middle.as_sparse() if is_halved else lower_part(middle), True
         if isinstance(middle, Sparse) and not middle.rows.size:
             return None
         if not (left or right):

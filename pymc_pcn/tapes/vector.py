@@ -68,7 +68,13 @@ class Vector:
 _known: WeakValueDictionary[Hashable, Vector] = WeakValueDictionary()
 _FOLDED = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
 # An op's result is zero if any of these arguments is.
-_LINEAR_IN = {"contract": (0, 1), "matmul": (0, 1), "total": (0,), "solved": (1,)}
+_LINEAR_IN = {
+    "contract": (0, 1),
+    "matmul": (0, 1),
+    "lower_matmul": (0, 1),
+    "total": (0,),
+    "solved": (1,),
+}
 _LINEAR_IN |= dict.fromkeys(("sweep", "recur", "solve"), (1,))
 
 

@@ -223,3 +223,19 @@ def test_a_wide_matrix_times_its_own_transpose(is_transposed):
     matrix = values[rows.places]
     found = evaluate((rows @ rows.T).values, x, values)
     np.testing.assert_allclose(found.reshape(5, 5), matrix @ matrix.T)
+
+
+@pytest.mark.parametrize("is_triangular", [False, True])
+def test_one_triangle_of_a_product_and_its_gradient(is_triangular):
+    n, k = 130, 130 if is_triangular else 90
+    fixed, weights, x = RNG.normal(size=(k, n)), RNG.normal(size=k), leaf(k, Level.FIELD)
+    left, matrix = Dense(constant(fixed), (k, n)), fixed
+    if is_triangular:
+        square = fixed @ fixed.T + np.eye(n)
+        left, matrix = algebra.cholesky(Dense(constant(square), (n, n))), np.linalg.cholesky(square)
+    found = algebra.lower_part(left.T @ (Sparse.diagonal(x) @ left))
+    assert found.values.args[0].op == "lower_matmul"
+    expected = (matrix.T * weights @ matrix)[found.rows, found.columns]
+    np.testing.assert_allclose(evaluate(found.values, x, weights), expected, atol=1e-9)
+    slopes = np.sum(matrix[:, found.rows] * matrix[:, found.columns], axis=1)
+    np.testing.assert_allclose(evaluate(gradient(total(found.values), x), x, weights), slopes)

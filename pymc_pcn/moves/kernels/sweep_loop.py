@@ -110,6 +110,7 @@ def sweep(
     jumps: Callable[..., int],
     step: Transition,
     hyper: np.ndarray,
+    own: float,
     field: Space,
     paths: tuple[np.ndarray, np.ndarray],
     law: Law,
@@ -120,13 +121,14 @@ def sweep(
     uniforms: np.ndarray,
     record: Record,
 ) -> None:
-    """`hyper` and the z of `field.here` are the start. `hyper` follows the chain."""
+    """`hyper` and the z of `field.here` are the start. `hyper` follows the chain.
+
+    The routine of θ's level must have just run at `hyper`, and given `own`.
+    """
     here, there, geometry, size = field.here, field.there, field.geometry, hyper.size
     memory, nothing, n_moves = geometry.params, hyper[:0], len(record.log)
     saved, length = np.empty(entries.stop - entries.start), field.betas.size // n_moves
     work = np.empty((3, size + geometry.slope.size))
-    memory[SELECTED] = entries.hyper
-    own = call(hyper, memory, nothing)
     copy(saved, memory[entries.start :])
     for row in range(n_moves):
         if row == 0 or (tails.places.size and row * len(record.draws) % n_moves == 0):
@@ -218,6 +220,7 @@ def _compiled_transition(propose: Propose) -> Transition:
 def _sweep(
     step: Transition,
     hyper: np.ndarray,
+    own: float,
     field: Space,
     paths: tuple[np.ndarray, np.ndarray],
     law: Law,
@@ -228,7 +231,7 @@ def _sweep(
     uniforms: np.ndarray,
     record: Record,
 ) -> None:
-    sweep(_jumps, step, hyper, field, paths, law, tails, entries, call, rng, uniforms, record)
+    sweep(_jumps, step, hyper, own, field, paths, law, tails, entries, call, rng, uniforms, record)
 
 
 @cache
@@ -240,4 +243,4 @@ def _compiled() -> Callable[..., None]:
     entries = numba.types.NamedUniTuple(numba.int64, len(Entries._fields), Entries)
     paths = numba.types.Tuple([_VECTOR, counts])
     given = space, paths, law, tails, entries, _CALL, numba.typeof(np.random.default_rng(0))
-    return compile_cached(_sweep, numba.void(step, _VECTOR, *given, _MATRIX, record))
+    return compile_cached(_sweep, numba.void(step, _VECTOR, numba.float64, *given, _MATRIX, record))
