@@ -12,9 +12,6 @@ from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.lean import Lean
 
 MOST_REWEIGHTING = 1e4
-# A value's own negative curvature may cancel its prior's precision, which may be a stand-in, and
-# this share of its posterior's. Two points could find that a Student-t's tail cancels the data.
-MOST_CANCELLED = 0.25
 
 
 @dataclass(eq=False)
@@ -28,14 +25,13 @@ class Probe:
     # If the curvature is followed entry by entry:
     coupling: Coupling | None = None
     entries: np.ndarray | None = None
-    prior: np.ndarray | float = 0.0  # the precision of each value
+    least: np.ndarray | float = -np.inf  # of those on the diagonal
 
     def by_entries(self, gradient: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> Self:
         """Measured again, where Φ has this `gradient`."""
         assert self.coupling is not None
         mean, entries = self.coupling.measure(gradient, centre, self.shift)
-        least = -self.prior - MOST_CANCELLED / self.shift**2
-        entries[: centre.size] = np.maximum(entries[: centre.size], least)
+        entries[: centre.size] = np.maximum(entries[: centre.size], self.least)
         return replace(self, gradient=mean, entries=entries)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.lean import Lean
-from pymc_pcn.references.quadratic import MOST_CANCELLED, MOST_REWEIGHTING, Quadratic
+from pymc_pcn.references.quadratic import MOST_REWEIGHTING, Quadratic
 from pymc_pcn.references.taped_border import Border
 from pymc_pcn.references.taped_measures import (
     IS_TRIED,
@@ -164,8 +164,7 @@ class TapedQuadratic:
         rows, columns = (np.r_[: centre.size, own] for own in (rows, columns))
         places = coupling.colours[columns] * centre.size + rows
         entries = joined(rises)[places] * (0.5 / shift)[columns]
-        least = self._input(lambda q: -q.probe.prior) - MOST_CANCELLED / (shift * shift)
-        own = binary("max", entries[: centre.size], least)
+        own = binary("max", entries[: centre.size], self._input(lambda q: q.probe.least))
         return mean, joined([own, entries[centre.size :]]) if coupling.pairs.size else own
 
 

@@ -13,6 +13,7 @@ from pymc_pcn.references.lean import Lean
 from pymc_pcn.references.quadratic import Probe
 from pymc_pcn.references.scales import Scales
 from pymc_pcn.tapes.vector import Level, constant, leaf
+from pymc_pcn.tuning.field import leaning
 from tests.tapes.test_interpreter import evaluate
 
 
@@ -67,9 +68,9 @@ def test_a_scale_gets_a_lean_and_paths_only_if_it_strains_the_reference(is_binar
         assert logs.min() > 0.2 and drifts.mean() < -0.05 and tuned.joint is not None
 
 
-def test_a_probe_cannot_cancel_most_of_a_precision():
+def test_a_probe_bounds_each_negative_curvature():
     curvatures, shift = np.array([3.0, -0.1, -0.9, -0.9]), np.array([1.0, 1.0, 1.0, 0.5])
-    probe = Probe(shift, coupling=Coupling.none(4), prior=np.array([0, 0, 0.2, 0]))
+    probe = Probe(shift, coupling=Coupling.none(4), least=np.array([0, -0.2, -0.45, -1]))
     probe = probe.by_entries(lambda u: curvatures * u, 0 * shift)
     np.testing.assert_allclose(probe.entries, [3.0, -0.1, -0.45, -0.9])
 
@@ -87,7 +88,9 @@ def test_a_tape_bounds_a_negative_curvature_in_the_same_way():
     quadratic = replace(
         quadratic,
         lean=None,
-        probe=replace(quadratic.probe, shift=1 + 0 * quadratic.centre, prior=0 * quadratic.centre),
+        probe=replace(
+            quadratic.probe, shift=1 + 0 * quadratic.centre, least=0 * quadratic.centre - 0.25
+        ),
     )
     followed = posterior.follow(quadratic, posterior.context)
     assert (followed.entries - quadratic.entries + quadratic.probe.entries).min() == pytest.approx(
@@ -97,3 +100,14 @@ def test_a_tape_bounds_a_negative_curvature_in_the_same_way():
     program = routines.program(quadratic, context.hyper, context, True, False)
     expected = -context.log_prior - reference_of(followed, context.field_map).log_determinant
     assert program.run(Level.HYPER, context.hyper) == pytest.approx(expected)
+
+
+def test_a_lean_that_cures_no_strain_is_refused(monkeypatch):
+    monkeypatch.setattr(leaning, "_settled", lambda moves, *_: 0 * moves + 1.5)
+    y = np.random.default_rng(2).random(1500) < 0.2
+    with pm.Model() as model:
+        effects = pm.HalfNormal("sd", 0.7) * pm.Normal("z", shape=y.size)
+        pm.Bernoulli("y", logit_p=pm.Normal("a", 0, 3) + effects, observed=y)
+        step = pcn.auto()
+    tuned = tuned_engine(model, step).state.tuned
+    assert tuned.fit.quadratic.lean is None and tuned.joint is not None

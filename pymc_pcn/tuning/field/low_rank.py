@@ -16,10 +16,14 @@ from pymc_pcn.tuning.field.leaning import further_places, leaning
 from pymc_pcn.tuning.field.optimise import find_mode
 from pymc_pcn.tuning.field.sparse_curvature import kind_to_follow, nudged
 from pymc_pcn.tuning.field.trust import beats_the_prior
+from pymc_pcn.tuning.hyper.strain import strain_along
 from pymc_pcn.tuning.learner import Learner, Window
 from pymc_pcn.tuning.rows import Rows, thin
 
 SKIPPED_REFITS = (25, 75)  # these short windows join the next, which saves two costly fits
+# A value's own negative curvature may cancel its prior's precision, which may be a stand-in, and
+# this share of its posterior's. A probe's two points could find that a heavy tail cancels the data.
+MOST_CANCELLED = 0.25
 
 
 @dataclass(eq=False)
@@ -117,7 +121,7 @@ class LowRankLearner(Learner):
             return bool(posterior.potential(mean) <= potentials.max() + 3)
 
         if is_plausible(candidate):
-            probed = _with_probe(candidate, window)
+            probed = _least_strained(candidate, window)
             # A probe may have measured the curvature again.
             if probed.entries is candidate.entries or is_plausible(probed):
                 fit.quadratic = probed
@@ -130,6 +134,17 @@ class LowRankLearner(Learner):
 
     def _forget(self) -> None:
         self.fields, self.potentials, self.seen = Rows(), Rows(), 0
+
+
+def _least_strained(quadratic: Quadratic, window: Window) -> Quadratic:
+    """A further axis of the lean must cure most of its strain. Otherwise it only adds error."""
+    relaxed, root = replace(window, strained=window.strained[:0]), window.hyper_root
+    plain = _with_probe(quadratic, relaxed)
+    if root is None or further_places(window).size == further_places(relaxed).size:
+        return plain
+    leant, place = _with_probe(quadratic, window), window.strained[0]
+    before, after = (strain_along(window.posterior, own, root, place) for own in (plain, leant))
+    return leant if after < before / 2 else plain
 
 
 def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
@@ -158,9 +173,11 @@ def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
         outputs = [posterior.solve(centre + sign * shifts[0]) for sign in (1, -1)]
         probe = Probe(shifts[0], outputs=np.array(outputs))
     elif coupling and kind:
-        sds = np.abs(probe.shift)
+        sds = np.maximum(np.abs(probe.shift), 1e-8 * np.abs(probe.shift).max())
         prior = 1 / (np.mean(posterior.field_map.apply(noise) ** 2, axis=0) + 1e-300)
-        probe = Probe(np.maximum(sds, 1e-8 * sds.max()), coupling=coupling, prior=prior)
+        # A curvature that was fitted without its signs stays so.
+        least = -(prior + MOST_CANCELLED / sds**2) * (quadratic.coupling is not None)
+        probe = Probe(sds, coupling=coupling, least=least)
         probe = posterior.measure(centre, probe, context)
         # A probe moves one predictor at a time, so only draws show how a product curves on average.
         entries = quadratic.entries if quadratic.is_coupled else probe.entries

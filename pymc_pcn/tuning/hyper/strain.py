@@ -4,8 +4,11 @@ Under an exact reference, Ψ(θ, z) would not depend on z. The *strain* of a ste
 over z of the change in Ψ: the noise in the log ratio of a move that keeps z fixed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from pymc_pcn.problem.likelihood import Infeasible
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.problem.taped import MAX_WALKED
 from pymc_pcn.references.quadratic import Quadratic
@@ -32,8 +35,33 @@ def strained_places(
         return np.array([program.run("residual", z) for z in noise])
 
     resting = residuals(centre)
-    steps = REACH * root @ root.T / np.linalg.norm(root, axis=1)[:, None]
-    changes = [[residuals(centre + x) - resting for x in (step, -step)] for step in steps]
-
-    strains = np.nan_to_num(np.var(changes, axis=2, ddof=1)).max(axis=1)
+    strains = np.array([_strain(residuals, resting, centre, root, i) for i in range(centre.size)])
     return np.argsort(-strains)[: np.sum(strains > MOST_STRAIN)]
+
+
+def strain_along(posterior: Posterior, quadratic: Quadratic, root: np.ndarray, place: int) -> float:
+    """About the present θ, for a quadratic that is not worth a tape until it is chosen."""
+    here = posterior.context
+    noise = np.random.default_rng(0).standard_normal((N_DRAWS, here.field_map.n_modes))
+
+    def residuals(hyper: np.ndarray) -> np.ndarray:
+        try:
+            context = posterior.condition(hyper, here)
+        except Infeasible:
+            return np.full(N_DRAWS, np.nan)
+        draws = map(posterior.reference(quadratic, context).colour, noise)
+        return np.array([posterior.locate(x, context).potential + x @ x / 2 for x in draws])
+
+    return _strain(residuals, residuals(here.hyper), here.hyper, root, place)
+
+
+def _strain(
+    residuals: Callable[[np.ndarray], np.ndarray],
+    resting: np.ndarray,
+    centre: np.ndarray,
+    root: np.ndarray,
+    place: int,
+) -> float:
+    step = REACH * root @ root[place] / np.linalg.norm(root[place])
+    changes = [residuals(centre + x) - resting for x in (step, -step)]
+    return float(np.nan_to_num(np.var(changes, axis=1, ddof=1)).max())
