@@ -29,9 +29,9 @@ def strained_places(
     noise = np.random.default_rng(0).standard_normal((N_DRAWS, routines.z.size))
     program[routines.squares][:] = 1.0
 
-    def residuals(hyper: np.ndarray) -> np.ndarray:
+    def residuals(hyper: np.ndarray) -> np.ndarray | None:
         if not np.isfinite(program.run(Level.HYPER, hyper)):
-            return np.full(N_DRAWS, np.nan)  # the chain cannot go there
+            return None
         return np.array([program.run("residual", z) for z in noise])
 
     resting = residuals(centre)
@@ -44,11 +44,11 @@ def strain_along(posterior: Posterior, quadratic: Quadratic, root: np.ndarray, p
     here = posterior.context
     noise = np.random.default_rng(0).standard_normal((N_DRAWS, here.field_map.n_modes))
 
-    def residuals(hyper: np.ndarray) -> np.ndarray:
+    def residuals(hyper: np.ndarray) -> np.ndarray | None:
         try:
             context = posterior.condition(hyper, here)
         except Infeasible:
-            return np.full(N_DRAWS, np.nan)
+            return None
         draws = map(posterior.reference(quadratic, context).colour, noise)
         return np.array([posterior.locate(x, context).potential + x @ x / 2 for x in draws])
 
@@ -56,12 +56,16 @@ def strain_along(posterior: Posterior, quadratic: Quadratic, root: np.ndarray, p
 
 
 def _strain(
-    residuals: Callable[[np.ndarray], np.ndarray],
-    resting: np.ndarray,
+    residuals: Callable[[np.ndarray], np.ndarray | None],
+    resting: np.ndarray | None,
     centre: np.ndarray,
     root: np.ndarray,
     place: int,
 ) -> float:
+    """On the worse side. `residuals` gives None at a θ to which the chain cannot go."""
+    if resting is None:
+        return 0.0
     step = REACH * root @ root[place] / np.linalg.norm(root[place])
-    changes = [residuals(centre + x) - resting for x in (step, -step)]
-    return float(np.nan_to_num(np.var(changes, axis=1, ddof=1)).max())
+    ends = (residuals(centre + x) for x in (step, -step))
+    strains = [np.var(end - resting, ddof=1) for end in ends if end is not None]
+    return float(np.nan_to_num(strains, nan=np.inf, posinf=np.inf).max(initial=0))
