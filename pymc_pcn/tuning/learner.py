@@ -69,7 +69,6 @@ class Window:
     n_draws: int = 0  # so far
     length: int = 1  # of this window, in draws
     hyper_root: np.ndarray | None = None  # of θ's covariance, as far as that is known
-    strained: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # see `hyper/strain.py`
 
     def __post_init__(self) -> None:
         self.coeffs = self.position.coeffs  # where a search for the mode begins

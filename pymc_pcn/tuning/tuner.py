@@ -23,7 +23,7 @@ from pymc_pcn.tuning.field.windowed import WindowedLearner, restated_in_field
 from pymc_pcn.tuning.hyper.marginal_mode import find_marginal_mode
 from pymc_pcn.tuning.hyper.path_learner import WON_SHARE, PathLearner
 from pymc_pcn.tuning.hyper.proposal_learner import HyperLearner, gaussian_proposal
-from pymc_pcn.tuning.hyper.strain import strained_places
+from pymc_pcn.tuning.hyper.strain import is_strained
 from pymc_pcn.tuning.learner import Learner, Plan, Window
 from pymc_pcn.tuning.loose import Spread
 from pymc_pcn.tuning.mixing import Mixing, cheapest_substeps, choose_substeps
@@ -177,10 +177,7 @@ class Tuner:
         if not self._hold_trial(tuned, window):
             self._tune_to_mixing(tuned, posterior, plan, is_final=False)
             with survived("a new reference"):
-                if (centre := self._survey_hyper(tuned, window)) is not None:
-                    # A quadratic that follows θ is best near the θ of its fit.
-                    with suppress(Infeasible):
-                        posterior.context = posterior.condition(centre, posterior.context)
+                self._centre_hyper(tuned, window)
                 restart = self._active.refit(window)
         if restart is not None and tuned.hyper is not None and window.may_restart:
             restart = self._search_hyper(tuned, window, restart)
@@ -210,22 +207,17 @@ class Tuner:
         if is_enough and not self._judge_trial(tuned):
             self._tune_to_mixing(tuned, posterior, plan, is_final=True)
         if is_enough:
-            with survived("a look at the hyperparameters' tails"):
-                self._survey_hyper(tuned, window)
             self._refit_hyper(tuned, window, is_final=True)
 
-    def _survey_hyper(self, tuned: Calibration, window: Window) -> np.ndarray | None:
-        """Tell the window θ's spread and strains. Returns a typical θ, if a lean needs one."""
-        posterior, quadratic = window.posterior, tuned.fit.quadratic
-        if tuned.hyper is None or not self.hyper.visited:
-            return None
-        latest = self.hyper.states()[-self.mixing.n_draws * tuned.substeps :]
-        # Either the proposal or the draws may be too narrow, if the chain has been slow.
-        shifts = (latest - (centre := latest.mean(axis=0))).T / np.sqrt(len(latest))
-        window.hyper_root = np.c_[tuned.hyper.factor, shifts] / np.sqrt(2)
-        if self.costs is not None and self.n_draws >= FIRST_WINDOW_ENDS[-1]:
-            window.strained = strained_places(posterior, quadratic, centre, window.hyper_root)
-        return centre if window.strained.size or getattr(quadratic, "lean", None) else None
+    def _centre_hyper(self, tuned: Calibration, window: Window) -> None:
+        """A quadratic that follows θ is best near the θ of its fit, so make that a typical one."""
+        posterior, lean = window.posterior, getattr(tuned.fit.quadratic, "lean", None)
+        if lean is None or tuned.hyper is None or not self.hyper.visited:
+            return
+        count = self.mixing.n_draws * tuned.substeps
+        centre, window.hyper_root = self.hyper.spread(tuned.hyper, count)
+        with suppress(Infeasible):
+            posterior.context = posterior.condition(centre, posterior.context)
 
     def _judge_spread(self, tuned: Calibration) -> None:
         if (is_loose := self.spread.is_loose()) is not None:
@@ -240,10 +232,11 @@ class Tuner:
         if self.costs is None:
             return
         costs, variances = Costs(*self.costs), np.sum(tuned.hyper.factor**2, axis=1)
-        plan, is_strained = window.plan, bool(window.strained.size)
-        tuned.joint, speedup = self.joint.choose(
-            tuned.joint, variances, costs, is_strained, is_final
-        )
+        plan, strained = window.plan, False
+        if self.hyper.visited and self.n_draws >= FIRST_WINDOW_ENDS[-1]:
+            spread = self.hyper.spread(tuned.hyper, self.mixing.n_draws * tuned.substeps)
+            strained = is_strained(window.posterior, tuned.fit.quadratic, *spread)
+        tuned.joint, speedup = self.joint.choose(tuned.joint, variances, costs, strained, is_final)
         if plan.substeps_range and self.mixing.n_draws >= 20 and (is_final or self.n_draws > 25):
             rate = max(np.clip(correlation, 0.03, 0.98) ** speedup, self.mixing.slow_correlation())
             cost = costs.mean(tuned.joint) * (1 if is_final else TUNING_THRIFT)

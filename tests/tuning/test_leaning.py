@@ -1,4 +1,4 @@
-"""The lean: where the field goes as the hyperparameters move, and the strains that ask for it."""
+"""The lean: where the field goes as the hyperparameters move."""
 
 from dataclasses import replace
 
@@ -13,7 +13,6 @@ from pymc_pcn.references.lean import Lean
 from pymc_pcn.references.quadratic import Probe
 from pymc_pcn.references.scales import Scales
 from pymc_pcn.tapes.vector import Level, constant, leaf
-from pymc_pcn.tuning.field import leaning
 from tests.tapes.test_interpreter import evaluate
 
 
@@ -49,7 +48,7 @@ def test_effects_fall_by_the_log_of_a_rate_that_multiplies_them():
 
 
 @pytest.mark.parametrize("is_binary", [True, False])
-def test_a_scale_gets_a_lean_and_paths_only_if_it_strains_the_reference(is_binary):
+def test_a_scale_gets_paths_only_if_it_strains_the_reference(is_binary):
     """Binary data hardly bound the scale of an effect for each row. Gaussian data fit exactly."""
     y = np.random.default_rng(2).random(1500) < 0.2
     with pm.Model() as model:
@@ -59,13 +58,7 @@ def test_a_scale_gets_a_lean_and_paths_only_if_it_strains_the_reference(is_binar
         else:
             pm.Normal("y", eta, 2, observed=y)
         step = pcn.auto()
-    tuned = tuned_engine(model, step).state.tuned
-    lean = tuned.fit.quadratic.lean
-    assert (lean is not None) == is_binary
-    if is_binary:
-        # At the end of the axis the scale is larger: the field spreads, and its mean falls.
-        drifts, logs = lean(lean.origin + 1 / abs(lean.axes[0]))
-        assert logs.min() > 0.2 and drifts.mean() < -0.05 and tuned.joint is not None
+    assert (tuned_engine(model, step).state.tuned.joint is not None) == is_binary
 
 
 def test_a_probe_bounds_each_negative_curvature():
@@ -100,14 +93,3 @@ def test_a_tape_bounds_a_negative_curvature_in_the_same_way():
     program = routines.program(quadratic, context.hyper, context, True, False)
     expected = -context.log_prior - reference_of(followed, context.field_map).log_determinant
     assert program.run(Level.HYPER, context.hyper) == pytest.approx(expected)
-
-
-def test_a_lean_that_cures_no_strain_is_refused(monkeypatch):
-    monkeypatch.setattr(leaning, "_settled", lambda moves, *_: 0 * moves + 1.5)
-    y = np.random.default_rng(2).random(1500) < 0.2
-    with pm.Model() as model:
-        effects = pm.HalfNormal("sd", 0.7) * pm.Normal("z", shape=y.size)
-        pm.Bernoulli("y", logit_p=pm.Normal("a", 0, 3) + effects, observed=y)
-        step = pcn.auto()
-    tuned = tuned_engine(model, step).state.tuned
-    assert tuned.fit.quadratic.lean is None and tuned.joint is not None

@@ -22,26 +22,16 @@ TOLERANCE, LARGEST_MISS = 0.05, 0.5  # in the field's deviations
 MOST_PARAMETERS = 16
 
 
-def further_places(window: Window) -> np.ndarray:
-    """Those in θ that Φ does not read but that lean: the last fit's, and the most strained."""
-    last, worst = getattr(window.fit.quadratic, "lean", None), window.strained[:1]
-    wanted = np.union1d(worst, last.places) if last else worst
-    return np.setdiff1d(wanted, window.posterior.params_hyper)
-
-
 def leaning(quadratic: Quadratic, window: Window, noise: np.ndarray) -> Quadratic:
     """About the present θ. The deviations come from the rows of `noise`, if it has any."""
     posterior, places = window.posterior, window.posterior.params_hyper
-    if len(noise) and places.size + (further := further_places(window)).size <= MOST_PARAMETERS:
-        places = np.union1d(places, further)
     if window.hyper_root is None or posterior.is_expensive:
         return quadratic
     if not 0 < places.size <= MOST_PARAMETERS:
         return quadratic
-    # A rate shifts the field by its log. But the log of an effect's scale is far from Gaussian.
-    here, scales = posterior.context, posterior.scales.among(posterior.params_hyper)
+    here, scales = posterior.context, posterior.scales.among(places)  # a rate acts by its log
     logs, root = scales.to_logs(here.hyper), scales.slopes(here.hyper)[:, None] * window.hyper_root
-    # The principal axes of these places, along which the rest of θ takes its mean given them.
+    # The principal axes of Φ's parameters, along which the rest of θ takes its mean given them.
     axes, sds, directions = np.linalg.svd(root[places], full_matrices=False)
     steps, axes = REACH * directions @ root.T, (axes / (REACH * sds)).T
     resting, last = _moments(quadratic, here, noise), getattr(window.fit.quadratic, "lean", None)

@@ -1,6 +1,6 @@
 """A low-rank reference: from the mode at first, and then from averages over the posterior."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -8,22 +8,16 @@ import numpy as np
 from pymc_pcn.moves.kernels.loop import Draws
 from pymc_pcn.problem.posterior import Posterior
 from pymc_pcn.references.choice import reference_of
-from pymc_pcn.references.coupling import Coupling
-from pymc_pcn.references.quadratic import Probe, Quadratic
+from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tuning.field.bulk import find_bulk
 from pymc_pcn.tuning.field.curvature import MAX_RANK, Search, fit_quadratic
-from pymc_pcn.tuning.field.leaning import further_places, leaning
 from pymc_pcn.tuning.field.optimise import find_mode
-from pymc_pcn.tuning.field.sparse_curvature import kind_to_follow, nudged
+from pymc_pcn.tuning.field.probing import with_probe
 from pymc_pcn.tuning.field.trust import beats_the_prior
-from pymc_pcn.tuning.hyper.strain import strain_along
 from pymc_pcn.tuning.learner import Learner, Window
 from pymc_pcn.tuning.rows import Rows, thin
 
 SKIPPED_REFITS = (25, 75)  # these short windows join the next, which saves two costly fits
-# A value's own negative curvature may cancel its prior's precision, which may be a stand-in, and
-# this share of its posterior's. A probe's two points could find that a heavy tail cancels the data.
-MOST_CANCELLED = 0.25
 
 
 @dataclass(eq=False)
@@ -94,7 +88,7 @@ class LowRankLearner(Learner):
         fields = source.field_map(mode)[None] if fields is None else fields
         found = self._fit(window, source, fields)
         if found is not None:
-            window.fit.quadratic = _with_probe(found[0], window)
+            window.fit.quadratic = with_probe(found[0], window)
         return found is not None
 
     def _refine(self, window: Window, source: Posterior) -> None:
@@ -121,7 +115,7 @@ class LowRankLearner(Learner):
             return bool(posterior.potential(mean) <= potentials.max() + 3)
 
         if is_plausible(candidate):
-            probed = _least_strained(candidate, window)
+            probed = with_probe(candidate, window)
             # A probe may have measured the curvature again.
             if probed.entries is candidate.entries or is_plausible(probed):
                 fit.quadratic = probed
@@ -134,62 +128,3 @@ class LowRankLearner(Learner):
 
     def _forget(self) -> None:
         self.fields, self.potentials, self.seen = Rows(), Rows(), 0
-
-
-def _least_strained(quadratic: Quadratic, window: Window) -> Quadratic:
-    """A further axis of the lean must cure most of its strain. Otherwise it only adds error."""
-    relaxed, root = replace(window, strained=window.strained[:0]), window.hyper_root
-    plain = _with_probe(quadratic, relaxed)
-    if root is None or further_places(window).size == further_places(relaxed).size:
-        return plain
-    leant, place = _with_probe(quadratic, window), window.strained[0]
-    before, after = (strain_along(window.posterior, own, root, place) for own in (plain, leant))
-    return leant if after < before / 2 else plain
-
-
-def _with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
-    """Let it follow the likelihood's own parameters, and any others that strain it."""
-    posterior, centre = window.posterior, quadratic.centre
-    has_outputs = posterior.likelihood.n_outputs > 0
-    is_strained, coupling = bool(further_places(window).size), quadratic.coupling
-    if is_strained and quadratic.root.ndim == 1:
-        coupling = coupling or Coupling.none(centre.size)
-    kind = coupling and kind_to_follow(posterior, coupling, centre, is_strained)
-    if not (posterior.params_move or kind) or (posterior.is_expensive and not has_outputs):
-        return quadratic
-    context = posterior.context
-    other = nudged(context)
-    if not (has_outputs or kind) and np.array_equal(
-        posterior.gradient(centre, context)[1], posterior.gradient(centre, other)[1]
-    ):
-        return quadratic  # they only normalise Φ
-    reference = reference_of(quadratic, posterior.field_map)
-    # Signs give a variance with less error than Gaussian draws do (Hutchinson, 1990).
-    noise = np.sign(window.rng.normal(size=(16, reference.mean.size)))
-    shifts = posterior.field_map.apply(np.array([*map(reference.colour, noise)]) - reference.mean)
-    probe = Probe(np.sign(shifts[0]) * np.sqrt(np.mean(shifts**2, axis=0)))
-    if has_outputs:
-        # A solver is nearly affine along a draw, but need not be along a rougher shift.
-        outputs = [posterior.solve(centre + sign * shifts[0]) for sign in (1, -1)]
-        probe = Probe(shifts[0], outputs=np.array(outputs))
-    elif coupling and kind:
-        sds = np.maximum(np.abs(probe.shift), 1e-8 * np.abs(probe.shift).max())
-        prior = 1 / (np.mean(posterior.field_map.apply(noise) ** 2, axis=0) + 1e-300)
-        # A curvature that was fitted without its signs stays so.
-        least = -(prior + MOST_CANCELLED / sds**2) * (quadratic.coupling is not None)
-        probe = Probe(sds, coupling=coupling, least=least)
-        probe = posterior.measure(centre, probe, context)
-        # A probe moves one predictor at a time, so only draws show how a product curves on average.
-        entries = quadratic.entries if quadratic.is_coupled else probe.entries
-        assert entries is not None
-        quadratic = quadratic.with_entries(coupling, entries)
-        return leaning(replace(quadratic, factorisation=kind, probe=probe), window, noise)
-    probe = posterior.measure(centre, probe, context)
-    if has_outputs and np.isclose(posterior.measure(centre, probe, other).rise, probe.rise):
-        return quadratic  # only the solvers read them
-    if not probe.rise > 0:
-        return quadratic
-    quadratic = replace(quadratic, probe=probe)
-    if np.isclose(posterior.measure(centre + 3 * probe.shift, probe, context).rise, probe.rise):
-        return quadratic  # Φ is Gaussian, so any centre will do
-    return leaning(quadratic, window, noise[:0])

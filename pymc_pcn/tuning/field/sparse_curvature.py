@@ -39,27 +39,22 @@ def coupled_quadratic(
     return replace(blank, factorisation=kind).with_entries(coupling, np.mean(entries, axis=0))
 
 
-def kind_to_follow(
-    posterior: Posterior, coupling: Coupling, field: np.ndarray, is_strained: bool = False
-) -> str | None:
-    """The factorisation in which the curvature is to follow θ entry by entry.
+def kind_to_follow(posterior: Posterior, coupling: Coupling, field: np.ndarray) -> str | None:
+    """The factorisation in which the curvature is to follow Φ's parameters entry by entry.
 
     None if one factor does as well, as for a Gaussian likelihood, or if it would cost too much.
-    Unless it `is_strained`, only Φ's own parameters are a reason to follow.
     """
     field_map, context = posterior.field_map, posterior.context
     if posterior.is_expensive or len(coupling.masks) > MOST_FOLLOWED:
-        return None
-    if not (posterior.params_move or is_strained):
         return None
     here, there, moved = (
         _entries(posterior, coupling, *own)
         for own in ((field, context), (field, nudged(context)), (1.1 * field, nudged(context)))
     )
-    if _is_multiple(moved, here) or (np.array_equal(there, here) and not is_strained):
+    if _is_multiple(moved, here) or np.array_equal(there, here):
         return None
     # If only the lean changes the curvature's shape, following it is worth no new Gram matrix.
-    allowance = 1 if _is_multiple(there, here) and not is_strained else CHEAP
+    allowance = 1 if _is_multiple(there, here) else CHEAP
     kind, cost = cheapest_cholesky(field_map, curvature_moves=True)
     return kind if kind and cost < allowance + cheapest_cholesky(field_map)[1] else None
 

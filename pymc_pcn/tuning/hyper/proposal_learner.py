@@ -46,6 +46,13 @@ class HyperLearner:
         """θ before each of the latest moves."""
         return self.visited.array()[:, :-1]
 
+    def spread(self, proposal: HyperProposal, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """θ's mean over the latest moves, and a root of its covariance."""
+        latest = self.states()[-count:]
+        # Either the proposal or the draws may be too narrow, if the chain has been slow.
+        shifts = (latest - (centre := latest.mean(axis=0))).T / np.sqrt(len(latest))
+        return centre, np.c_[proposal.factor, shifts] / np.sqrt(2)
+
     def correlation(self, n_draws: int, substeps: int) -> float:
         """The largest autocorrelation between the latest draws, if they are enough to tell."""
         rows = self.states()[-n_draws * substeps :: substeps]
