@@ -110,7 +110,7 @@ class TapedQuadratic:
         return {x: np.ravel(reader(quadratic)) for x, reader in self._readers.items()}
 
     def _lean(self, like: Lean, hyper: Vector) -> None:
-        parts = (self._input(attrgetter(f"lean.{name}")) for name in ("origin", "axes", "terms"))
+        parts = (self._input(attrgetter(f"lean.{name}")) for name in ("origin", "axes", "table"))
         moves, size = like.on_tape(hyper, *parts), self._centre.size
         self._centre, self._stretch = self._centre + moves[:size], unary("exp", moves[size:])
 

@@ -21,8 +21,15 @@ def test_a_tape_gives_the_same(hyper):
     rng, scales = np.random.default_rng(0), Scales(np.array([0, 1]), np.array([0.5, 0.0]))
     parts = [rng.normal(0, 0.5, shape) for shape in (2, (2, 2), (4, 10))]
     lean, theta = Lean(scales, np.array([0, 2]), *parts), leaf(3, Level.FIELD)
-    taped = lean.on_tape(theta, *(constant(part.ravel()) for part in parts))
+    taped = lean.on_tape(theta, *(constant(part.ravel()) for part in [*parts[:2], lean.table]))
     np.testing.assert_allclose(evaluate(taped, theta, hyper), lean(np.array(hyper, float)).ravel())
+
+
+def test_only_a_straight_lean_goes_on_past_what_was_measured():
+    terms = np.array([[1.0, 1.0], [0.0, -0.4]])  # one value's mean, and the log of its deviation
+    lean = Lean(Scales(), np.array([0]), np.zeros(1), np.eye(1), terms)
+    found = [lean(np.array([t])).ravel() for t in (0.5, 1.0, 4.0, -4.0)]
+    np.testing.assert_allclose(found, [[0.5, 0.4], [1, 0.6], [4, 0.6], [-4, -1.4]])
 
 
 def tuned_engine(model, step):
