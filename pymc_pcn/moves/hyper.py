@@ -22,6 +22,8 @@ class HyperReport(Report):
 
     old: np.ndarray
     new: np.ndarray  # as proposed
+    gains: np.ndarray  # the posterior's part of the log ratio
+    log_odds: np.ndarray  # the proposal's part
     acceptance: np.ndarray
     kinds: np.ndarray
 
@@ -45,6 +47,8 @@ def move(
         visit=there,
         old=start[None],
         new=hyper[None],
+        gains=np.array([gain]),
+        log_odds=np.array([log_odds]),
         acceptance=np.array([probability]),
         kinds=np.array([INDEPENDENT if is_independent else WALK]),
     )

@@ -14,8 +14,7 @@ from pymc_pcn.moves.hyper import HyperReport
 from pymc_pcn.moves.interface import FieldReport, Parameters, State, Visit
 from pymc_pcn.moves.kernels.loop import Draws, Steps, blank_states
 from pymc_pcn.moves.kernels.sweep_loop import (
-    KIND,
-    PROBABILITY,
+    GAIN,
     Entries,
     Record,
     Space,
@@ -94,7 +93,7 @@ def move(
     widths = *sizes, 1, 1, hyper.size, 1, 1, 1  # as a row of `Record.draws` has them
     record = Record(
         np.empty((parameters.n_draws, sum(widths))),
-        np.empty((n_moves, 2 * hyper.size + 2)),
+        np.empty((n_moves, 2 * hyper.size - GAIN)),
         np.full(hyper.size + size, np.nan),
     )
     names = Level.HYPER, "residual", "joint", "record", "potential", "whiten"
@@ -117,14 +116,17 @@ def move(
     context = posterior.condition(hyper, state.context)
     # The audit then compares the tape's own density with the model's.
     end = Visit(hyper, replace(context, log_prior=log_priors[-1]), draws.last())
-    old, new = np.split(record.log[:, :PROBABILITY], 2, axis=1)
+    old, new = np.split(record.log[:, :GAIN], 2, axis=1)
     failure = _failure(record.failure, state, parameters) if n_failed.any() else None
+    gains, log_odds, rates, kinds = record.log[:, GAIN:].T
     moves = HyperReport(
         visit=failure,
         old=old,
         new=new,
-        acceptance=record.log[:, PROBABILITY],
-        kinds=record.log[:, KIND],
+        gains=gains,
+        log_odds=log_odds,
+        acceptance=rates,
+        kinds=kinds,
     )
     report = SweepReport(draws=draws, visit=end, moves=moves, stored=stored)
     return State(context, posterior.locate(coeffs[-1].copy(), context)), report

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 from pymc_pcn.moves.proposals.hyper_proposal import Warp
-from pymc_pcn.tuning.hyper.box_cox import fitted_warp
+from pymc_pcn.tuning.hyper.box_cox import SCALE, fitted_warp
 from pymc_pcn.tuning.hyper.proposal_learner import gaussian_proposal
 from tests.moments import assert_moments
 
@@ -31,9 +31,15 @@ def run(proposal, count=6000, log_density=log_density):
     return np.array(states)[None], accepted / count
 
 
-def warped(draws):
-    proposal = gaussian_proposal(draws.mean(axis=0), np.cov(draws.T), 1.0)
-    return replace(proposal, warp=fitted_warp(draws - proposal.mean, len(draws)))
+def warped(draws, log_density=None, noise=0.0):
+    """From the draws alone, or from the log ratios of a step away from each too."""
+    proposal, pairs = gaussian_proposal(draws.mean(axis=0), np.cov(draws.T), 1.0), np.empty(0)
+    if log_density:
+        rng = np.random.default_rng(1)
+        new = draws + rng.normal(size=draws.shape) @ proposal.factor.T
+        gains = np.array([log_density(b) - log_density(a) for a, b in zip(draws, new, strict=True)])
+        pairs = np.c_[draws, new, rng.normal(gains - noise**2 / 2, noise), 0 * gains]
+    return replace(proposal, warp=fitted_warp(proposal.mean, draws, len(draws), pairs))
 
 
 WRONG = replace(
@@ -64,6 +70,16 @@ def test_the_powers_of_gamma_variables_are_near_a_third():
     assert rate > run(replace(proposal, warp=None))[1] + 0.03
 
 
+@pytest.mark.parametrize(("count", "noise"), [(1000, 0), (5000, 2)])
+def test_log_ratios_give_the_true_law(count, noise, monkeypatch):
+    """Exact ratios correct draws that are off centre. Noisy ones need the chain's own draws."""
+    monkeypatch.setattr("pymc_pcn.tuning.hyper.box_cox.DRAWS_WEIGHT", 0)
+    draws = np.random.default_rng(0).normal(0.5 * (not noise), 1, (count, 2))
+    proposal = warped(draws, lambda x: -x @ x / 2, noise)
+    np.testing.assert_allclose(proposal.mean + proposal.warp.centre, 0, atol=0.1)
+    np.testing.assert_allclose(proposal.warp.root, SCALE * np.eye(2), atol=0.1)
+
+
 def test_the_warp_straightens_the_ridge_of_two_variances_with_a_known_sum():
     def log_ridge(x):
         """Of the logs of σ₁ and σ₂, whose angle is uniform."""
@@ -71,7 +87,7 @@ def test_the_warp_straightens_the_ridge_of_two_variances_with_a_known_sum():
 
     rng = np.random.default_rng(0)
     angles, logs = rng.uniform(0, np.pi / 2, 500), rng.normal(0, 0.02, (500, 1))
-    proposal = warped(np.log(np.c_[np.cos(angles), np.sin(angles)]) + logs)
+    proposal = warped(np.log(np.c_[np.cos(angles), np.sin(angles)]) + logs, log_ridge)
     draws, rate = run(proposal, log_density=log_ridge)
     assert rate > 0.3 > 0.1 > run(replace(proposal, warp=None), log_density=log_ridge)[1]
     assert abs(np.exp(2 * draws).mean(axis=1) - 0.5).max() < 0.05

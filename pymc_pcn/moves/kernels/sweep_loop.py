@@ -32,7 +32,8 @@ from pymc_pcn.tapes.interpreter import SELECTED
 
 Transition = Callable[..., bool]  # `loop.transition`, with its kernel given
 WALK, INDEPENDENT, PATH = 0, 1, 2  # the kinds of move of θ
-PROBABILITY, KIND = -2, -1  # in a row of the log, after θ and its proposal
+# A row of the log has these after θ and its proposal. The log ratio is the sum of the first two.
+GAIN, ODDS, PROBABILITY, KIND = range(-4, 0)
 
 
 class Space(NamedTuple):
@@ -160,6 +161,7 @@ def sweep(
             fill(here.failure, np.nan)
         elif evaluate(there, geometry, call):
             gain = (own - other) + (here.energy[PSI] - there.energy[PSI])
+        log[GAIN], log[ODDS] = gain, log_odds
         log[PROBABILITY] = math.exp(min(gain + log_odds, 0.0)) if gain + log_odds > -np.inf else 0.0
         if n_kicks:  # a path that diverges says nothing of the model
             here.tally[N_FAILED] = n_failed

@@ -15,7 +15,7 @@ from pymc_pcn.tuning.rows import Rows
 from pymc_pcn.tuning.step_size import StepSize
 
 TARGET_ACCEPT = 0.3
-MAX_HISTORY = 4096
+MAX_HISTORY, MAX_PAIRS = 4096, 1000
 
 
 def gaussian_proposal(mean: np.ndarray, covariance: np.ndarray, share: float) -> HyperProposal:
@@ -29,11 +29,15 @@ class HyperLearner:
     independent_trials: int = 0
     independent_acceptance: float = 0.0
     visited: Rows = field(default_factory=Rows)  # θ before each move, and that move's kind
+    pairs: Rows = field(default_factory=Rows)  # as `fitted_warp` takes them
 
     def observe(self, proposal: HyperProposal, report: HyperReport) -> HyperProposal:
         self.visited.append(np.c_[report.old, report.kinds])
+        pairs = np.c_[report.old, report.new, report.gains, report.log_odds]
+        self.pairs.append(pairs[(report.kinds != PATH) & np.isfinite(report.gains)])
         if len(self.visited.blocks) > 256:
             self.visited.keep_last(MAX_HISTORY)
+            self.pairs.keep_last(MAX_PAIRS)
         independent, walked = (report.acceptance[report.kinds == k] for k in (INDEPENDENT, WALK))
         self.independent_trials += independent.size
         self.independent_acceptance += float(independent.sum())
@@ -95,6 +99,10 @@ class HyperLearner:
             # The coefficients hold θ far tighter than its marginal, so the walk keeps its length.
             shrinkage = np.exp(np.log(np.diag(last.factor) / np.diag(proposal.factor)).mean())
             proposal = proposal.with_stride(min(proposal.stride, last.stride * float(shrinkage)))
-        if is_known and size <= MAX_WALKED:
-            proposal = replace(proposal, warp=fitted_warp(states - mean, int(n_moves)))
+        if size <= MAX_WALKED and (is_known or len(self.pairs) >= size * (size + 5)):
+            self.pairs.keep_last(min(count, MAX_PAIRS))
+            if not is_known:  # so few draws would make the law too narrow
+                states = mean + np.sqrt(size) * np.r_[proposal.factor.T, -proposal.factor.T]
+            warp = fitted_warp(mean, states, int(n_moves), self.pairs.array())
+            proposal = replace(proposal, warp=warp)
         return self.restart(proposal)
