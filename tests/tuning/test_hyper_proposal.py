@@ -61,6 +61,18 @@ def test_it_is_not_exact_without_the_warps_jacobian():
         assert_moments(run(SimpleNamespace(draw=draw))[0], *TRUTH)
 
 
+def test_it_is_not_exact_unless_a_walk_allows_for_its_share():
+    narrow = gaussian_proposal(TRUTH[0], TRUTH[1] / 4, 0.95)
+
+    def draw(old, rng):
+        new, log_ratio, is_independent = narrow.draw(old, rng)
+        return new, log_ratio * is_independent, is_independent
+
+    assert_moments(run(narrow, 30_000)[0], *TRUTH)
+    with pytest.raises(AssertionError, match="errors"):
+        assert_moments(run(SimpleNamespace(draw=draw), 30_000)[0], *TRUTH)
+
+
 def test_the_powers_of_gamma_variables_are_near_a_third():
     """As Wilson and Hilferty (1931) found."""
     proposal = warped(np.log(np.random.default_rng(0).gamma(SHAPES, size=(20_000, 2))))

@@ -15,6 +15,8 @@ LONGEST_STRIDE = 5.0  # in posterior standard deviations, where the walk's step 
 # A chain would stall in a tail that tuning has not seen. So a share of the independent draws are of
 # one coordinate alone, from a Laplace law of this many deviations.
 AXIS_SHARE, AXIS_WIDTH = 0.1, 1.5
+# From where the law is thin, independent draws are rejected anyway. So this share of moves walks.
+WALKS_IN_TAIL = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +43,21 @@ class Law(NamedTuple):
 
 
 @compile_cached
-def _log_density(law: Law, hyper: np.ndarray, shift: np.ndarray) -> float:
-    """Of θ where w is Student-t, but for a constant. `shift` is room to work in."""
-    log_slope, squares = 0.0, 0.0
-    for j in range(hyper.size):
+def _weights(law: Law, hyper: np.ndarray, shift: np.ndarray) -> tuple[float, float]:
+    """The log-density of θ where w is Student-t, but for a constant, and the share of walks there.
+
+    `shift` is room to work in.
+    """
+    size, log_slope, squares = hyper.size, 0.0, 0.0
+    for j in range(size):
         x, power = hyper[j] - law.mean[j], law.powers[j]
         shift[j] = (np.expm1(power * x) / power if power else x) - law.centre[j]
         squares += dot(shift[: j + 1], law.whitener[j]) ** 2
         log_slope += power * x
-    exponent = (DEGREES_OF_FREEDOM + hyper.size) / 2
-    return log_slope - exponent * np.log1p(squares / DEGREES_OF_FREEDOM)
+    depth = (squares - 2 * log_slope) / (size + 2 * math.sqrt(2 * size))  # 1 at the bulk's edge
+    walks = max(1 - law.independent_share, WALKS_IN_TAIL * (depth - 1 if depth < 2 else 1.0))
+    exponent = (DEGREES_OF_FREEDOM + size) / 2
+    return log_slope - exponent * np.log1p(squares / DEGREES_OF_FREEDOM), walks
 
 
 @compile_cached
@@ -74,21 +81,26 @@ def propose(
 ) -> tuple[float, bool]:
     """Returns the proposal's part of the log ratio, and whether it is independent of `hyper`."""
     size, work = hyper.size, np.empty(hyper.size)
-    if rng.random() >= law.independent_share:
+    here, walks = _weights(law, hyper, work)
+    if rng.random() < walks:
         for j in range(size):
             work[j] = rng.standard_normal() * LONGEST_STRIDE * law.stride
             out[j] = hyper[j] + dot(work[: j + 1], law.factor[j])
-        return 0.0, False
+        walks_back = _weights(law, out, work)[1]
+        return math.log(walks_back / walks) if walks_back else -np.inf, False
     if size > 1 and rng.random() < AXIS_SHARE:
         axis = int(rng.random() * size)
         width = AXIS_WIDTH * math.sqrt(dot(law.factor[axis], law.factor[axis]))
         shift = math.log1p(-rng.random()) * (1 if rng.random() < 0.5 else -1)
         copy(out, hyper)
         out[axis] = law.mean[axis] + width * shift
-        return abs(shift) - abs(hyper[axis] - law.mean[axis]) / width, True
-    while not _draw(law, out, work, rng):  # the constant of this truncation cancels
-        pass
-    return _log_density(law, hyper, work) - _log_density(law, out, work), True
+        here, there = -abs(hyper[axis] - law.mean[axis]) / width, -abs(shift)
+        walks_back = _weights(law, out, work)[1]
+    else:
+        while not _draw(law, out, work, rng):  # the constant of this truncation cancels
+            pass
+        there, walks_back = _weights(law, out, work)
+    return here - there + math.log((1 - walks_back) / (1 - walks)), True
 
 
 @dataclass(frozen=True, eq=False)

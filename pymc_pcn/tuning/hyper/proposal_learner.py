@@ -34,7 +34,7 @@ class HyperLearner:
     def observe(self, proposal: HyperProposal, report: HyperReport) -> HyperProposal:
         self.visited.append(np.c_[report.old, report.kinds])
         pairs = np.c_[report.old, report.new, report.gains, report.log_odds]
-        self.pairs.append(pairs[(report.kinds != PATH) & np.isfinite(report.gains)])
+        self.pairs.append(pairs[(report.kinds != PATH) & np.isfinite(pairs).all(axis=1)])
         if len(self.visited.blocks) > 256:
             self.visited.keep_last(MAX_HISTORY)
             self.pairs.keep_last(MAX_PAIRS)
