@@ -150,10 +150,16 @@ def _blas(writer: Writer, name: str, *arguments: Any) -> None:
     writer.write("blas", 0, 0, _address(name), writer.store(table))
 
 
+def _begins_with_factor(product: Vector) -> bool:
+    """Whether its left matrix is the whole of a Cholesky factor, and so triangular."""
+    left, (m, k, *_) = product.args[0], product.detail
+    return left.op == "cholesky" and left.detail == (m,) == (k,)
+
+
 def _matmul(writer: Writer, x: Vector, out: int, a: int, b: int) -> float:
     m, k, n, flips_a, flips_b = x.detail
     steps = (m if flips_a else k), (k if flips_b else n)
-    if x.args[0].op == "cholesky" and x.args[0].detail == (m,) == (k,) and (n == 1 or not flips_b):
+    if _begins_with_factor(x) and (n == 1 or not flips_b):
         writer.write("copy", out, x.size, b)
         if n == 1:
             _blas(writer, "dtrmv", "U", "TN"[flips_a], "N", m, (a,), m, (out,), 1)
@@ -182,7 +188,7 @@ def _matmul(writer: Writer, x: Vector, out: int, a: int, b: int) -> float:
 def _lower_matmul(writer: Writer, x: Vector, out: int, a: int, b: int) -> float:
     """AᵀB from the diagonal down, a panel of columns at a time. The rest is left undefined."""
     m, k, *_ = x.detail
-    is_triangular, cost = x.args[0].op == "cholesky" and x.args[0].detail == (m,) == (k,), 0
+    is_triangular, cost = _begins_with_factor(x), 0
     if is_triangular:
         writer.write("copy", out, x.size, b)
     for start, stop in pairwise(np.linspace(0, m, min(m // PANEL, MOST_PANELS) + 1).astype(int)):

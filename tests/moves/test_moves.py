@@ -28,6 +28,7 @@ from pymc_pcn.references.eigen import prior_reference
 from pymc_pcn.references.lean import Lean
 from pymc_pcn.references.quadratic import Probe, Quadratic
 from pymc_pcn.references.scales import Scales
+from pymc_pcn.tapes import encoding
 from pymc_pcn.tapes.algebra import Dense, times
 from pymc_pcn.tapes.vector import Level, binary, constant, leaf, total, unary, zeros
 from tests.one_step import assert_invariant, exact_draws
@@ -110,17 +111,18 @@ def affine(slope, shift):
 
 
 def coupled(quadratic, smooth):
-    """It follows θ entry by entry, and at some θ its curvature has no factor."""
+    """It follows θ entry by entry, and at some θ its curvature is bounded or has no factor."""
     coupling = Coupling.of(np.array([[1, 2], [0, 0]]), 3)
-    probe = Probe(np.full(3, 0.5), coupling=coupling)
+    probe = Probe(np.full(3, 0.5), coupling=coupling, least=np.array([-1.0, -1.0, 0.9]))
     probe = smooth.measure(quadratic.centre, probe, condition(np.zeros(2)))
     entries = np.array([1.7, -0.4, 1.7, 0.5, -0.6])
     return replace(quadratic, probe=probe).with_entries(coupling, entries)
 
 
 def leaning(quadratic):
-    """Over the posterior, θ reaches both sides of the knee and both tangents of each parabola."""
+    """Over the posterior, θ reaches both sides of the knee and both ends of each parabola."""
     terms = np.random.default_rng(4).normal(0, 0.15, (4, 2, 3))
+    terms[2:, :, 0] /= 10  # straight enough to go on
     terms[:, 1] *= quadratic.probe.entries is not None
     scales, axes = Scales(np.array([1]), np.array([0.1])), np.array([[1.5, 1.0], [-1.0, 2.0]])
     return replace(
@@ -280,6 +282,15 @@ def test_it_is_a_function_of_its_arguments(module, parameters):
     ):
         with pytest.raises((FrozenInstanceError, AttributeError)):
             part.anything = 0
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("name", ["taped-low-rank-walk", "taped-low-rank-path"])
+def test_so_does_a_symmetric_product_that_is_mirrored(name, monkeypatch):
+    monkeypatch.setattr(encoding, "LEAST_SYMMETRIC", 1)
+    with patch.object(encoding, "_blas", wraps=encoding._blas) as blas:
+        assert_keeps_the_posterior(taped_sweep, taped(SETTINGS[name]))
+    assert "dsyrk" in {call.args[1] for call in blas.call_args_list}
 
 
 def forgetting(function, part):
