@@ -29,6 +29,7 @@ class Options:
     schedule: Schedule | None = None
     reference: Reference | None = None
     tuning_solves: int | None = None
+    is_target_default: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.beta, Real) and 0 < self.beta <= 1):

@@ -99,8 +99,8 @@ class FunctionSpaceStep(StepBase):
         self, beta: float | None, target: float | None, *others: Any, tuning_solves: int | None
     ) -> Options:
         beta = self.default_beta if beta is None else beta
-        target = self.default_target_accept if target is None else target
-        return replace(Options(beta, target, *others), tuning_solves=tuning_solves)
+        options = Options(beta, self.default_target_accept if target is None else target, *others)
+        return replace(options, tuning_solves=tuning_solves, is_target_default=target is None)
 
     def _announce(self, chain: ModelChain) -> None:
         name, split, engine = type(self).__name__, self._split, chain.engine

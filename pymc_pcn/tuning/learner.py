@@ -54,6 +54,7 @@ class Plan:
     uses_path: bool
     may_drop: bool = False  # the reference, for the prior
     tuning_solves: int | None = None
+    may_raise_target: bool = False  # where a path costs little beside a move of θ
 
 
 @dataclass(eq=False)

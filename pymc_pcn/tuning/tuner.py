@@ -37,6 +37,8 @@ _log = logging.getLogger("pymc.pcn")
 # After these draws the windows double. They do not depend on `tune`, which PyMC 5 keeps from steps.
 FIRST_WINDOW_ENDS = (0, 5, 25, 50, 75, 100)
 TRANSITIONS_PER_UPDATE = 25  # fewer would adapt β sooner, but in smaller and slower batches
+# Off a tape a new reference costs many kicks, so a few more are cheaper than a rejected path.
+ACCEPT_BESIDE_FACTORS = 0.9
 SHORT_STEP_BETA = 0.45  # below this, a path's gradient is worth its cost on all modes
 # The autocorrelation between draws at which substeps aim. Here a draw is worth two thirds of an
 # independent one, and thinning wastes under a fifth.
@@ -117,9 +119,9 @@ class Tuner:
     def steer_field(self, tuned: Calibration, draws: Draws, plan: Plan) -> None:
         """By transitions of the step's own kernel."""
         if plan.target_accept:
-            count = len(draws.coeffs)
-            rate = draws.acceptance.sum() / count
-            self.step_size(tuned).update(rate, plan.target_accept, count * draws.substeps)
+            is_raised, count = plan.may_raise_target and self.costs is None, len(draws.coeffs)
+            target = ACCEPT_BESIDE_FACTORS if is_raised else plan.target_accept
+            self.step_size(tuned).update(draws.acceptance.mean(), target, count * draws.substeps)
 
     def steer(self, tuned: Calibration, report: Report, plan: Plan) -> None:
         """By one move. Where the field's kernel makes all of its moves, β waits for the draw."""
@@ -179,9 +181,11 @@ class Tuner:
             with survived("a new reference"):
                 self._centre_hyper(tuned, window)
                 restart = self._active.refit(window)
-        if restart is not None and tuned.hyper is not None and window.may_restart:
-            restart = self._search_hyper(tuned, window, restart)
         if restart is not None:
+            if tuned.hyper and window.may_restart and not posterior.is_expensive:
+                window.coeffs = restart
+                self._search_hyper(tuned, window)
+                restart = window.coeffs
             tuned.step_size = StepSize(max(tuned.step_size.beta, 0.7))
         elif self._active.refits:
             tuned.step_size.reopen()
@@ -242,35 +246,15 @@ class Tuner:
             cost = costs.mean(tuned.joint) * (1 if is_final else TUNING_THRIFT)
             tuned.substeps = cheapest_substeps(tuned.substeps, rate, cost)
 
-    def _search_hyper(self, tuned: Calibration, window: Window, mode: np.ndarray) -> np.ndarray:
-        """After the first fit, take θ to its mode too. Returns that of the coefficients there."""
-        fit, posterior, window.coeffs = tuned.fit, window.posterior, mode
-
-        def refit() -> None:
-            last, reference = fit.quadratic, fit.under(posterior.context, posterior)
-            fit.quadratic, window.coeffs = None, getattr(reference, "mean", mode)
-            found = None
-            with survived("a new reference"):
-                found = self._active.refit(window)
-            if found is None:
-                fit.quadratic = last
-            else:
-                window.coeffs = found
-
-        with survived("the search for the hyperparameters' mode"):
-            if not posterior.is_expensive:
-                self._begin_hyper(tuned, posterior, find_marginal_mode(fit, posterior, refit))
-        return window.coeffs
-
-    def _begin_hyper(
-        self, tuned: Calibration, posterior: Posterior, covariance: np.ndarray | None
-    ) -> None:
-        if covariance is None:
+    @survived("the search for the hyperparameters' mode")
+    def _search_hyper(self, tuned: Calibration, window: Window) -> None:
+        """After the first fit, take θ to its mode too, and begin its proposals from there."""
+        posterior = window.posterior
+        if (covariance := find_marginal_mode(window, self._active)) is None:
             return
         proposal = gaussian_proposal(posterior.context.hyper, covariance, 0.6)
-        self.hyper = HyperLearner()
+        self.hyper, self.joint = HyperLearner(), PathLearner()
         tuned.hyper = self.hyper.restart(proposal)
-        self.joint = PathLearner()
         if posterior.taped and proposal.mean.size > MAX_WALKED:
             tuned.joint = JointPath(WON_SHARE)
 

@@ -1,6 +1,7 @@
 """Hyperparameters, sampled with the field."""
 
 from functools import cache, partial
+from unittest.mock import Mock
 
 import numpy as np
 import pymc as pm
@@ -9,8 +10,12 @@ import pytest
 from scipy import stats
 
 import pymc_pcn as pcn
+from pymc_pcn.problem.taped import TapedModel
 from pymc_pcn.references.choice import kinds
 from pymc_pcn.symbolic import operations
+from pymc_pcn.tapes import algebra, encoding
+from pymc_pcn.tuning.hyper import proposal_learner
+from pymc_pcn.tuning.step_size import StepSize
 from tests import harness
 from tests.harness import Case, check, sample, table
 
@@ -71,6 +76,29 @@ def gaussian_likelihood(field="dense", wrap=lambda f: f, fails_above=np.inf, log
 )
 def test_hyperparameters_match_quadrature(field, step):
     check(gaussian_likelihood(field), step, draws=1500, least_ess=100)
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("field", ["latent", "dense"])
+def test_products_of_which_a_tape_makes_one_triangle(field, monkeypatch):
+    """They are for large matrices only, so these few points stand for many."""
+    for owner in (algebra, encoding):
+        monkeypatch.setattr(owner, "PANEL", 4)
+    monkeypatch.setattr(encoding, "pairwise", panels := Mock(wraps=encoding.pairwise))
+    monkeypatch.setattr("pymc_pcn.tuning.hyper.path_learner.PATH_MARGIN", 1e9)
+    case = gaussian_likelihood.__wrapped__(field)
+    idata = check(case, pcn.InfHMC, draws=1500, least_ess=100)
+    assert idata.sample_stats["path_share"].min() > 0 and panels.called
+
+
+@pytest.mark.parametrize(("given", "aim"), [(None, 0.9), (0.6, 0.6)])
+def test_paths_aim_higher_off_a_tape_unless_the_user_says(given, aim, monkeypatch):
+    aims, update = set(), StepSize.update
+    monkeypatch.setattr(StepSize, "update", lambda *x: aims.add(x[2]) or update(*x))
+    monkeypatch.setattr(TapedModel, "routines", lambda *_: None)
+    model = gaussian_likelihood().model
+    sample(model, pcn.InfHMC(model=model, target_accept=given), draws=1, tune=10)
+    assert aims - {proposal_learner.TARGET_ACCEPT} == {aim}
 
 
 @pytest.mark.slow

@@ -20,11 +20,12 @@ MOST_CANCELLED = 0.25
 def with_probe(quadratic: Quadratic, window: Window) -> Quadratic:
     """Unchanged if the parameters do not shape Φ."""
     posterior, centre = window.posterior, quadratic.centre
-    has_outputs = posterior.likelihood.n_outputs > 0
+    has_outputs, context = posterior.likelihood.n_outputs > 0, posterior.context
     if not posterior.params_move or (posterior.is_expensive and not has_outputs):
         return quadratic
-    contexts = posterior.context, nudged(posterior.context)
-    if not has_outputs and np.array_equal(*(posterior.gradient(centre, x)[1] for x in contexts)):
+    if not has_outputs and np.array_equal(
+        posterior.gradient(centre, context)[1], posterior.gradient(centre, nudged(context))[1]
+    ):
         return quadratic  # they only normalise Φ
     reference = reference_of(quadratic, posterior.field_map)
     # Signs give a variance with less error than Gaussian draws do (Hutchinson, 1990).

@@ -18,7 +18,8 @@ from pymc_pcn.problem.taped import MAX_WALKED, Routines
 from pymc_pcn.references.quadratic import Quadratic
 from pymc_pcn.tapes.program import Program
 from pymc_pcn.tapes.vector import Level
-from pymc_pcn.tuning.learner import Fit
+from pymc_pcn.tuning.learner import Fit, Learner, Window
+from pymc_pcn.tuning.survival import survived
 
 _log = logging.getLogger("pymc.pcn")
 
@@ -36,11 +37,9 @@ LONGEST_STEP = 30.0  # in steps of the finite differences, which are about half 
 Objective = Callable[[np.ndarray], float]
 
 
-def find_marginal_mode(
-    fit: Fit, posterior: Posterior, refit: Callable[[], object]
-) -> np.ndarray | None:
-    """Move the context there, calling `refit` on the way. Returns the covariance, if it has one."""
-
+def find_marginal_mode(window: Window, learner: Learner) -> np.ndarray | None:
+    """Move the context, the fit and the window's coefficients there. Returns θ's covariance."""
+    fit, posterior, refit = window.fit, window.posterior, partial(_refit, window, learner)
     start, stiffness = posterior.context.hyper, np.zeros(posterior.context.hyper.size)
     stiffness[posterior.necks] = TETHER**-2
 
@@ -93,6 +92,19 @@ def find_marginal_mode(
             if is_near:
                 break
     return covariance
+
+
+def _refit(window: Window, learner: Learner) -> None:
+    """Afresh at the present θ. If that fails, the last quadratic stays."""
+    fit, posterior, found = window.fit, window.posterior, None
+    last, reference = fit.quadratic, fit.under(posterior.context, posterior)
+    fit.quadratic, window.coeffs = None, getattr(reference, "mean", window.coeffs)
+    with survived("a new reference"):
+        found = learner.refit(window)
+    if found is None:
+        fit.quadratic = last
+    else:
+        window.coeffs = found
 
 
 def _routines(fit: Fit, posterior: Posterior) -> Routines | None:
