@@ -77,6 +77,18 @@ def test_an_ill_conditioned_matrix_is_factored_to_rounding(size):
         assert (np.abs(root.T @ root - dense) <= bound).all()
 
 
+@pytest.mark.parametrize("size", [10, 40])
+def test_its_selected_inverse_is_as_accurate_as_its_condition_allows(size):
+    for seed in range(20):
+        sharp = 1e4 * np.random.default_rng(seed).normal(size=(5, size))
+        dense = sharp.T @ sharp + np.eye(size)
+        factor, lower, places = factor_of(sparse.csr_array(dense))
+        # By Woodbury's identity, in which nothing is ill-conditioned.
+        exact = np.eye(size) - sharp.T @ np.linalg.solve(np.eye(5) + sharp @ sharp.T, sharp)
+        errors = selected_inverse(factor)[places] - exact[lower.row, lower.col]
+        assert abs(errors).max() < size * np.finfo(float).eps * np.linalg.cond(dense)
+
+
 def test_a_shuffled_band_has_no_fill():
     names = np.random.default_rng(0).permutation(5000)
     shuffled = sparse.csr_array(path(5000))[names][:, names]

@@ -1,6 +1,6 @@
 """No numerical failure in tuning ends a run, and adaptation that goes on dies away."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_pcn as pcn
+from pymc_pcn.tuning.field import low_rank
 from pymc_pcn.tuning.hyper.marginal_mode import _newton_step
 from pymc_pcn.tuning.step_size import StepSize
 from tests import harness
@@ -126,3 +127,21 @@ def test_a_newton_step_does_not_take_the_first_gain_that_it_finds():
     start = np.array([0.95])
     end, _, gain = _newton_step(objective, start, np.full(1, 0.1))
     assert objective(start) - objective(end) == gain and abs(end[0]) < 0.5
+
+
+@pytest.mark.parametrize("pull", [0, 30])
+def test_a_refit_is_refused_if_its_mean_is_where_no_draw_would_go(pull, monkeypatch):
+    model, found, fit = MODELS["plain"](), [], low_rank.fit_quadratic
+
+    def pulled(*arguments):
+        quadratic, misfit = fit(*arguments)
+        found.append(replace(quadratic, gradient=quadratic.gradient - pull * bool(found)))
+        return found[-1], misfit
+
+    monkeypatch.setattr(low_rank, "fit_quadratic", pulled)
+    step, point = pcn.InfHMC(model=model, rng=0, **PYTHON_ROUTE), model.initial_point()
+    for _ in range(60):
+        point, _ = step.step(point)
+    kept = step._live_chain().engine.state.tuned.fit.quadratic
+    assert len(found) > 1
+    np.testing.assert_array_equal(kept.centre, found[0 if pull else -1].centre)
