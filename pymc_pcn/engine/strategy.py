@@ -52,8 +52,12 @@ def make_plan(kernel: Kernel, options: Options, posterior: Posterior) -> Plan:
     )
     plan = Plan(learner, initial, *fitting, target, substeps, may_fall_back, kernel.uses_path)
     is_minor = kernel.uses_path and posterior.basis_moves and not likelihood.is_expensive
-    plan = replace(plan, may_raise_target=is_minor and options.is_target_default)
-    return replace(plan, may_drop=may_drop, tuning_solves=options.tuning_solves)
+    return replace(
+        plan,
+        may_drop=may_drop,
+        tuning_solves=options.tuning_solves,
+        may_raise_target=is_minor and options.is_target_default,
+    )
 
 
 def _choose_learner(options: Options, posterior: Posterior) -> type[Learner]:

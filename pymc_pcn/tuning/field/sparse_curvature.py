@@ -45,7 +45,7 @@ def kind_to_follow(posterior: Posterior, coupling: Coupling, field: np.ndarray) 
     None if one factor does as well, as for a Gaussian likelihood, or if it would cost too much.
     """
     field_map, context = posterior.field_map, posterior.context
-    if posterior.is_expensive or len(coupling.masks) > MOST_FOLLOWED:
+    if posterior.is_expensive or not posterior.params_move or len(coupling.masks) > MOST_FOLLOWED:
         return None
     here, there, moved = (
         _entries(posterior, coupling, *own)
