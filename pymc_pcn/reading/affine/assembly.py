@@ -9,10 +9,10 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_pcn.maps.field_map import FieldMap
-from pymc_pcn.maps.stacking import stacked, summed
+from pymc_pcn.maps.summing import summed
 from pymc_pcn.maps.terms import Term
 from pymc_pcn.reading.affine.cut import Cut, consecutive
-from pymc_pcn.reading.affine.rules import ShapesChanged, dot, fixed_dot, invert
+from pymc_pcn.reading.affine.rules import ShapesChanged, dot, invert
 from pymc_pcn.symbolic.traversal import substitute
 
 
@@ -45,7 +45,6 @@ class Assembler:
         behind = set(ancestors([v for v in matrices if cut.others_of(v)]))
         starts = {span.start for v, span in zip(cut.coeffs, inputs, strict=True) if v in behind}
         self._shared: dict = {"changing": starts}
-        self._designs = [v for v, rule in cut.rules.items() if rule.stages is fixed_dot]
         self._outputs = consecutive([cut.size_of(variable) for variable in cut.variables])
 
     def assemble(self, read: Callable[[Variable], Any], previous: Assembly) -> Assembly:
@@ -93,7 +92,4 @@ class Assembler:
             terms += [Term(*term[:3], span) for term in built[variable].terms]
             if built[variable].offset is not None:
                 offset[span] = built[variable].offset
-        if len(self._designs) > 1:
-            fixed = {stage for v in self._designs for stage in built[v].stages[0]}
-            terms = stacked(terms, fixed, self._shared)
         return FieldMap(terms, self._n_modes, offset, self._shared)
