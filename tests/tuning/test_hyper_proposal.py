@@ -68,9 +68,9 @@ def test_it_is_not_exact_unless_a_walk_allows_for_its_share():
         new, log_ratio, is_independent = narrow.draw(old, rng)
         return new, log_ratio * is_independent, is_independent
 
-    assert_moments(run(narrow, 30_000)[0], *TRUTH)
+    assert_moments(run(narrow, 120_000)[0], *TRUTH)
     with pytest.raises(AssertionError, match="errors"):
-        assert_moments(run(SimpleNamespace(draw=draw), 30_000)[0], *TRUTH)
+        assert_moments(run(SimpleNamespace(draw=draw), 120_000)[0], *TRUTH)
 
 
 def test_the_powers_of_gamma_variables_are_near_a_third():
