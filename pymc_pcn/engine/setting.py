@@ -42,8 +42,7 @@ class Setting:
         )
         # Tuning fits the bulk of the posterior, and a draw far out in a tail would spoil that.
         is_loose = np.full(posterior.heavy_tails[0].size, not is_tuning)
-        is_taped = posterior.taped and fixed is None and tuned.hyper and fit.quadratic
-        routines = posterior.taped.routines(fit.quadratic) if is_taped else None  # type: ignore
+        routines = posterior.routines(fit.quadratic) if fixed is None and tuned.hyper else None
         return Parameters(
             posterior,
             self.kernel,

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_pcn.maps.field_map import FieldMap
 from pymc_pcn.problem.likelihood import Likelihood, OutOfSolves
 from pymc_pcn.problem.prior_modes import PriorModes
-from pymc_pcn.problem.taped import TapedModel
+from pymc_pcn.problem.taped import Routines, TapedModel
 from pymc_pcn.references.coordinates import Position
 from pymc_pcn.references.coupling import Coupling
 from pymc_pcn.references.geometry import PotentialFn
@@ -71,6 +71,10 @@ class Posterior:
 
     def reference(self, quadratic: Quadratic, context: Context) -> ReferenceMeasure:
         return self.references.reference(quadratic, context, self.follow, self.context)
+
+    def routines(self, quadratic: Quadratic | None) -> Routines | None:
+        """None unless both the model and this quadratic's reference suit a tape."""
+        return self.taped.routines(quadratic) if self.taped and quadratic else None
 
     def follow(
         self, quadratic: Quadratic, context: Context, moves: np.ndarray | None = None

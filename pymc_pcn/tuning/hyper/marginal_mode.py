@@ -28,7 +28,6 @@ MAX_STEPS = 20
 STEPS_PER_FIT = 2  # of θ under one approximation of the likelihood, which costs far more than they
 N_PAIRS = 2  # of opposite draws
 SMALL_GAIN = 0.3  # in log-density, for each hyperparameter: a typical draw is 0.5 below the mode
-SETBACK = 10.0  # in log-density, after which the search goes back to its best point and ends
 # The scale of other hyperparameters would go to zero, down a funnel that has no mode. So it is tied
 # to its start, by a Gaussian of this deviation.
 TETHER = 0.15
@@ -39,7 +38,7 @@ Objective = Callable[[np.ndarray], float]
 
 def find_marginal_mode(window: Window, learner: Learner) -> np.ndarray | None:
     """Move the context, the fit and the window's coefficients there. Returns θ's covariance."""
-    fit, posterior, refit = window.fit, window.posterior, partial(_refit, window, learner)
+    fit, posterior = window.fit, window.posterior
     start, stiffness = posterior.context.hyper, np.zeros(posterior.context.hyper.size)
     stiffness[posterior.necks] = TETHER**-2
 
@@ -50,7 +49,7 @@ def find_marginal_mode(window: Window, learner: Learner) -> np.ndarray | None:
         return _energy(fit, posterior, hyper, N_PAIRS if is_coupled else 0) + tethers
 
     def force(hyper: np.ndarray) -> np.ndarray:
-        routines = _routines(fit, posterior)
+        routines = posterior.routines(fit.quadratic)
         if routines is None or fit.quadratic is None:
             return np.zeros(hyper.size)
         program = _program(routines, fit.quadratic, posterior, True)
@@ -61,10 +60,9 @@ def find_marginal_mode(window: Window, learner: Learner) -> np.ndarray | None:
             program.run("joint", np.r_[np.zeros(hyper.size), z], out)
         return -slopes.mean(axis=0) - stiffness * (hyper - start)
 
-    has_many = posterior.context.hyper.size > MAX_WALKED and _routines(fit, posterior)
+    has_many = posterior.context.hyper.size > MAX_WALKED and posterior.routines(fit.quadratic)
     advance = partial(_descend, force=force) if has_many else _newton_step
     widths, covariance = np.full(posterior.context.hyper.size, 0.1), None
-    best: tuple = np.inf, posterior.context, fit.quadratic, covariance
     shown = time.monotonic()
     with np.errstate(all="ignore"):
         for count in range(1, MAX_STEPS + 1):
@@ -80,15 +78,7 @@ def find_marginal_mode(window: Window, learner: Learner) -> np.ndarray | None:
                 shown = time.monotonic()
             posterior.context = posterior.condition(hyper, posterior.context)
             if is_near or count % STEPS_PER_FIT == 0:
-                refit()
-                # The objective may only be falling into a neck, where draws would show a poor fit.
-                energy = _energy(fit, posterior, posterior.context.hyper, N_PAIRS)
-                if energy > best[0] + SETBACK:
-                    _, posterior.context, fit.quadratic, covariance = best
-                    refit()
-                    break
-                if energy < best[0]:
-                    best = energy, posterior.context, fit.quadratic, covariance
+                _refit(window, learner)
             if is_near:
                 break
     return covariance
@@ -105,10 +95,6 @@ def _refit(window: Window, learner: Learner) -> None:
         fit.quadratic = last
     else:
         window.coeffs = found
-
-
-def _routines(fit: Fit, posterior: Posterior) -> Routines | None:
-    return posterior.taped.routines(fit.quadratic) if posterior.taped and fit.quadratic else None
 
 
 def _program(
@@ -129,7 +115,7 @@ def _energy(fit: Fit, posterior: Posterior, hyper: np.ndarray, n_pairs: int) -> 
     It is averaged over fixed pairs of opposite draws. With none, it is taken at the mean.
     """
     value = np.inf
-    if (routines := _routines(fit, posterior)) and fit.quadratic:
+    if (routines := posterior.routines(fit.quadratic)) and fit.quadratic:
         program = _program(routines, fit.quadratic, posterior, False)
         program[routines.squares][:], value = 1.0, program.run(Level.HYPER, hyper)
         value += np.mean([program.run("residual", z) for z in _points(routines.z.size, n_pairs)])

@@ -19,7 +19,7 @@ def is_strained(
     posterior: Posterior, quadratic: Quadratic | None, centre: np.ndarray, root: np.ndarray
 ) -> bool:
     """Along any axis. `root` is that of θ's covariance, by which the rest of θ follows a step."""
-    routines = posterior.taped.routines(quadratic) if posterior.taped and quadratic else None
+    routines = posterior.routines(quadratic)
     if routines is None or quadratic is None or centre.size > MAX_WALKED:
         return False
     program = routines.program(quadratic, centre, posterior.context, posterior.with_gradient, False)
