@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_pcn.numerics.compiling import compile_cached
-from pymc_pcn.numerics.vectors import dot
+from pymc_pcn.numerics.vectors import copy, dot
 
 DEGREES_OF_FREEDOM = 5
 LONGEST_STRIDE = 5.0  # in posterior standard deviations, where the walk's step size is 1
+# A chain would stall in a tail that tuning has not seen. So a share of the independent draws are of
+# one coordinate alone, from a Laplace law of this many deviations.
+AXIS_SHARE, AXIS_WIDTH = 0.1, 1.5
 # From where the law is thin, independent draws are rejected anyway. So this share of moves walks.
 WALKS_IN_TAIL = 0.4
 
@@ -85,9 +88,18 @@ def propose(
             out[j] = hyper[j] + dot(work[: j + 1], law.factor[j])
         walks_back = _weights(law, out, work)[1]
         return math.log(walks_back / walks) if walks_back else -np.inf, False
-    while not _draw(law, out, work, rng):  # the constant of this truncation cancels
-        pass
-    there, walks_back = _weights(law, out, work)
+    if size > 1 and rng.random() < AXIS_SHARE:
+        axis = int(rng.random() * size)
+        width = AXIS_WIDTH * math.sqrt(dot(law.factor[axis], law.factor[axis]))
+        shift = math.log1p(-rng.random()) * (1 if rng.random() < 0.5 else -1)
+        copy(out, hyper)
+        out[axis] = law.mean[axis] + width * shift
+        here, there = -abs(hyper[axis] - law.mean[axis]) / width, -abs(shift)
+        walks_back = _weights(law, out, work)[1]
+    else:
+        while not _draw(law, out, work, rng):  # the constant of this truncation cancels
+            pass
+        there, walks_back = _weights(law, out, work)
     return here - there + math.log((1 - walks_back) / (1 - walks)), True
 
 

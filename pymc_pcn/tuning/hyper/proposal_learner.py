@@ -79,10 +79,14 @@ class HyperLearner:
         # The start of a chain that is not yet independent of it would mislead for long.
         count = len(states)
         self.visited.keep_last(count * 4 // 5 if rate > 0.3 else count // (3 - has_paths))
-        # With few moves, rely on the last fit, at the scale that the walk's stride implies.
-        scale = 1 if has_paths else LONGEST_STRIDE * last.stride * np.sqrt(size) / 2.38
-        weight = n_moves / (n_moves + (10 if has_paths else 2 * size + 5))
-        mean, sds = states.mean(axis=0), states.std(axis=0)
+        # With few moves, lean on the last fit, or on the spread that the walk's stride implies.
+        is_trusted = last.independent_share > 0.5 and rate > 0.15 and not has_paths
+        scale = (
+            1 if is_trusted or has_paths else LONGEST_STRIDE * last.stride * np.sqrt(size) / 2.38
+        )
+        weight = n_moves / (n_moves + (10 if has_paths else 2 * size + 5) * (1 + 2 * is_trusted))
+        mean = states.mean(axis=0) - is_trusted * (1 - weight) * (states.mean(axis=0) - last.mean)
+        sds = states.std(axis=0)
         correlation = shrunk_correlation(states, np.full(size, n_moves / (1 + has_paths)))
         covariance = (
             weight * correlation * np.outer(sds, sds)
@@ -92,6 +96,10 @@ class HyperLearner:
         if is_known or self.independent_trials >= 10:
             share = 0.95 if rate > 0.3 else 0.75 if rate > 0.15 else 0.25
         proposal = gaussian_proposal(mean, covariance, share)
+        if rate <= 0.15:
+            # The coefficients hold θ far tighter than its marginal, so the walk keeps its length.
+            shrinkage = np.exp(np.log(np.diag(last.factor) / np.diag(proposal.factor)).mean())
+            proposal = proposal.with_stride(min(proposal.stride, last.stride * float(shrinkage)))
         if size <= MAX_WALKED and (is_known or len(self.pairs) >= size * (size + 5)):
             self.pairs.keep_last(min(count, MAX_PAIRS))
             if not is_known:  # so few draws would make the law too narrow
