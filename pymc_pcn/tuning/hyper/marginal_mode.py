@@ -43,10 +43,7 @@ def find_marginal_mode(window: Window, learner: Learner) -> np.ndarray | None:
     stiffness[posterior.necks] = TETHER**-2
 
     def objective(hyper: np.ndarray) -> float:
-        # With several predictors the mean may be far from typical, as `field/bulk.py` explains.
-        is_coupled = fit.quadratic is not None and fit.quadratic.is_coupled
-        tethers = stiffness @ (hyper - start) ** 2 / 2
-        return _energy(fit, posterior, hyper, N_PAIRS if is_coupled else 0) + tethers
+        return _energy(fit, posterior, hyper) + stiffness @ (hyper - start) ** 2 / 2
 
     def force(hyper: np.ndarray) -> np.ndarray:
         routines = posterior.routines(fit.quadratic)
@@ -54,7 +51,7 @@ def find_marginal_mode(window: Window, learner: Learner) -> np.ndarray | None:
             return np.zeros(hyper.size)
         program = _program(routines, fit.quadratic, posterior, True)
         program[routines.mean][:], program[routines.factor][:] = hyper, np.eye(hyper.size).ravel()
-        points = _points(routines.z.size, N_PAIRS if fit.quadratic.is_coupled else 0)
+        points = _points(routines.z.size, fit)
         slopes = np.empty((len(points), hyper.size))
         for z, out in zip(points, slopes, strict=True):
             program.run("joint", np.r_[np.zeros(hyper.size), z], out)
@@ -104,26 +101,29 @@ def _program(
     return routines.program(quadratic, context.hyper, context, posterior.with_gradient, with_paths)
 
 
-def _points(size: int, n_pairs: int) -> np.ndarray:
-    noise = np.random.default_rng(0).standard_normal((n_pairs, size))
-    return np.r_[noise, -noise] if n_pairs else np.zeros((1, size))
+def _points(size: int, fit: Fit) -> np.ndarray:
+    """The mean or, with several predictors, opposite draws: `field/bulk.py` explains why."""
+    if fit.quadratic is None or not fit.quadratic.is_coupled:
+        return np.zeros((1, size))
+    noise = np.random.default_rng(0).standard_normal((N_PAIRS, size))
+    return np.r_[noise, -noise]
 
 
-def _energy(fit: Fit, posterior: Posterior, hyper: np.ndarray, n_pairs: int) -> float:
+def _energy(fit: Fit, posterior: Posterior, hyper: np.ndarray) -> float:
     """Minus the log of the joint density over the reference's, but for a constant.
 
-    It is averaged over fixed pairs of opposite draws. With none, it is taken at the mean.
+    It is averaged over fixed `_points`.
     """
     value = np.inf
     if (routines := posterior.routines(fit.quadratic)) and fit.quadratic:
         program = _program(routines, fit.quadratic, posterior, False)
         program[routines.squares][:], value = 1.0, program.run(Level.HYPER, hyper)
-        value += np.mean([program.run("residual", z) for z in _points(routines.z.size, n_pairs)])
+        value += np.mean([program.run("residual", z) for z in _points(routines.z.size, fit)])
     else:
         with suppress(Infeasible):
             context = posterior.condition(hyper, posterior.context)
             if np.isfinite(context.log_prior) and (reference := fit.under(context, posterior)):
-                noise = _points(reference.mean.size, n_pairs)
+                noise = _points(reference.mean.size, fit)
                 ends = [posterior.locate(reference.colour(z), context) for z in noise]
                 value = np.mean([at.potential + at.coeffs @ at.coeffs / 2 for at in ends])
                 value -= (
